@@ -1,0 +1,1 @@
+"""Arrival processes, service laws and queues, with their checks."""

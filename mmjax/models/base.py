@@ -1,0 +1,176 @@
+"""What all models share: conversion, rules on their parameters, and their enforcement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..numerics.checks import is_traced, poison, real_array
+from ..numerics.frozen import Frozen
+from ..numerics.linalg import off_diagonal
+
+MAX_PHASES = 4096
+MAX_ENTRIES = 2**26
+# Three printed digits leave a generator's row this far from zero, and four leave probabilities this far from 1.
+ROW_TOLERANCE = 5e-3
+_SUM_TOLERANCE = 5e-4
+
+Rules = Iterator[tuple[Any, str]]
+
+
+class Model(Frozen):
+    """A pytree of checked parameters.
+
+    A rule is a condition and the message for its failure. Rules use operators and array methods alone, so that
+    one on concrete values is decided by NumPy, and raises, even inside `jit`.
+    """
+
+    _ranks: ClassVar[dict[str, int]] = {}
+
+    def _build(self, **values: Any) -> None:
+        """Convert, check and store the constructor's arguments."""
+        for name, value in values.items():
+            self.__dict__[name] = real_array(name, value, self._ranks[name]) if name in self._ranks else value
+        self._check_shapes()
+        with np.errstate(all="ignore"):
+            ok = _enforce(self._rules()) & _enforce(self._entry_rules())
+            self._set(**self._tidied())
+        for name in self._ranks:
+            self.__dict__[name] = stored(self.__dict__[name], ok)
+
+    def _check_shapes(self) -> None:
+        """Raise if the parameters' shapes do not fit each other."""
+
+    def _rules(self) -> Rules:
+        """Conditions that hold whenever the model is used."""
+        yield from ()
+
+    def _entry_rules(self) -> Rules:
+        """Conditions on the constructor's arguments, before they are tidied."""
+        yield from ()
+
+    def _tidied(self) -> dict[str, Any]:
+        """The parameters that follow from the others: rebuilt diagonals and rescaled probabilities."""
+        return {}
+
+    def _checked(self) -> Self:
+        """The model tidied and checked again, since `jax.tree.map` changes leaves without a constructor."""
+        parts = {name: value._checked() for name, value in self.__dict__.items() if isinstance(value, Model)}
+        leaves = {name: real_array(name, self.__dict__[name], rank) for name, rank in self._ranks.items()}
+        model = self._replace(**parts, **leaves)
+        ok = _enforce(model._rules())
+        model = model._replace(**model._tidied())
+        return model._replace(**{name: stored(model.__dict__[name], ok) for name in self._ranks})
+
+
+def _enforce(rules: Rules) -> Any:
+    ok: Any = True
+    for holds, message in rules:
+        if isinstance(holds, jax.Array):
+            ok = ok & holds
+        elif not holds:
+            raise ValueError(message)
+    return ok
+
+
+def stored(value: Any, ok: Any = True) -> jax.Array:
+    """A parameter as a JAX array, which stays concrete even inside `jit`."""
+    if isinstance(value, jax.core.Tracer):
+        return value if ok is True else poison(value, ok)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value)
+
+
+def positive(name: str, value: Any) -> tuple[Any, str]:
+    return ((value > 0) & (value < np.inf)).all(), f"{name} must be positive and finite, with no NaN."
+
+
+def not_negative(name: str, value: Any) -> tuple[Any, str]:
+    return ((value >= 0) & (value < np.inf)).all(), f"{name} must be finite and not negative, with no NaN."
+
+
+def transition_rates(name: str, matrix: Any) -> Rules:
+    yield (abs(matrix) < np.inf).all(), f"{name} must be finite, with no NaN."
+    yield (off_diagonal(matrix) >= 0).all(), f"{name} must not be negative off its diagonal: those entries are rates."
+
+
+def sums_to_one(name: str, value: Any) -> tuple[Any, str]:
+    return abs(value.sum() - 1) <= _SUM_TOLERANCE, f"{name} must sum to 1. If they are weights, divide by their sum."
+
+
+def normalized(value: Any) -> Any:
+    """Probabilities over their sum. Concrete ones that already sum to 1 stay bit for bit, so that files round-trip."""
+    if not is_traced(value) and abs(value.sum() - 1) <= 1e-14:
+        return value
+    return value / value.sum()
+
+
+def generator_rows(name: str, generator: Any, diagonal: Any) -> Rules:
+    """The rows of `generator` sum to zero but for rounding, on the scale of `diagonal`."""
+    rows, columns, scale = abs(generator.sum(1)), abs(generator.sum(0)), abs(diagonal)
+    rounded = (rows <= ROW_TOLERANCE * scale).all()
+    columns_fit = (columns <= ROW_TOLERANCE * scale).all() & (columns.max() < 1e-3 * rows.max())
+    yield (
+        ~(columns_fit & (rows > 1e-9 * scale).any()),
+        f"The columns of {name} sum to zero, and not its rows. Transpose it: entry [i, j] is the rate from i to j.",
+    )
+    yield rounded, f"Each row of {name} must sum to zero. Set its diagonal to minus the sum of the row's other rates."
+
+
+def reachable(rates: Any) -> Any:
+    """Entry [i, j] tells whether state j can be reached from state i."""
+    reach = (rates > 0) | np.eye(len(rates), dtype=bool)
+    for _ in range(max(len(rates) - 2, 0).bit_length()):
+        if isinstance(reach, np.ndarray) and reach.all():
+            break
+        paths = reach.astype(np.float32)
+        reach = paths @ paths > 0
+    return reach
+
+
+def one_closed_class(name: str, generator: Any, activity: Any) -> Rules:
+    """The chain has one stationary distribution, under which `activity` is not zero."""
+    recurrent = reachable(generator).all(0)
+    yield (
+        recurrent.any(),
+        f"{name} has no unique stationary phase: it falls into groups of phases that never reach each other. "
+        "Connect them, or model each group on its own.",
+    )
+    yield (
+        (recurrent & (activity > 0)).any(),
+        "The source has no arrivals in the long run. Give a positive rate to a phase that it keeps returning to.",
+    )
+
+
+def require_square(name: str, matrix: Any) -> int:
+    """The number of phases of a square matrix, or of a stack of them."""
+    rows, columns = matrix.shape[-2:]
+    if rows != columns or rows == 0:
+        raise ValueError(f"{name} must be square and not empty, but has shape {matrix.shape}.")
+    require_size(name, rows, matrix.size // rows**2)
+    return rows
+
+
+def require_size(name: str, phases: int, matrices: int = 1) -> None:
+    """Refuse a model that is too large, before it is built."""
+    if phases > MAX_PHASES or matrices * phases**2 > MAX_ENTRIES:
+        size = f"{phases:,}" if phases < 10**15 else "over 10^15"
+        raise ValueError(
+            f"{name} would have {size} phases in {matrices:,} matrices, past the limits of {MAX_PHASES:,} phases and "
+            f"{MAX_ENTRIES:,} entries. Use fewer phases; replicate lumps equal sources."
+        )
+
+
+def require_length(name: str, vector: Any, length: int, per: str) -> None:
+    if vector.shape != (length,) or length == 0:
+        raise ValueError(f"{name} must have one entry for each {per} ({length}), but has shape {vector.shape}.")
+
+
+def positive_scalar(name: str, value: Any) -> Any:
+    """One positive number, for the argument of a method."""
+    number = real_array(name, value, 0)
+    return stored(number, _enforce(iter([positive(name, number)])))

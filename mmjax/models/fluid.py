@@ -1,0 +1,72 @@
+"""Fluid sources and the queues that drain them."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from ..numerics.checks import guard, real_array
+from ..numerics.linalg import stationary
+from . import base
+from .arrivals import ModulatedRates
+from .base import Model, Rules
+
+
+class MMRP(ModulatedRates):
+    """A Markov-modulated rate process: fluid flows at `rates[i]` while the chain with generator `Q` is in phase i.
+
+    >>> print(mj.MMRP([[-1.0, 1.0], [3.0, -3.0]], [0.0, 2.0]).rate())
+    0.5
+    """
+
+    def __init__(self, Q: Any, rates: Any) -> None:
+        super().__init__(Q, rates)
+
+    def stationary(self) -> Float[Array, " m"]:
+        """The share of time spent in each phase."""
+        return stationary(self._checked().Q)
+
+    def rate(self) -> Float[Array, ""]:
+        """The mean rate of the flow."""
+        return self.stationary() @ self.rates
+
+    def with_rate(self, rate: ArrayLike) -> Self:
+        """The same source on a faster or slower clock, so that its mean rate is `rate`."""
+        factor = base.positive_scalar("rate", rate) / self.rate()
+        return jax.tree.map(lambda rates: rates * factor, self)
+
+
+class FluidQueue(Model):
+    """A reservoir that `source` fills and that drains at the rate `capacity`.
+
+    `buffer` is the amount of fluid that it holds, a real number, or None for no limit.
+
+    >>> print(mj.FluidQueue(mj.MMRP([[-1.0, 1.0], [3.0, -3.0]], [0.0, 2.0]), capacity=1.0).load())
+    0.5
+    """
+
+    source: MMRP
+    capacity: Float[Array, ""]
+    buffer: Float[Array, "*buffers"] | None
+    _ranks: ClassVar = {"capacity": 0}
+
+    def __init__(self, source: MMRP, capacity: ArrayLike, buffer: Any = None) -> None:
+        if not isinstance(source, MMRP):
+            raise TypeError(f"source must be an MMRP, not {type(source).__name__}. For packets use Queue.")
+        if buffer is not None:
+            buffer = real_array("buffer", buffer)
+            if buffer.ndim > 1 or buffer.size == 0:
+                raise ValueError(f"buffer must be a number or a sequence of numbers, but has shape {buffer.shape}.")
+            buffer = base.stored(guard(buffer, *base.positive("buffer", buffer)))
+        self._build(source=source, capacity=capacity, buffer=buffer)
+
+    def _rules(self) -> Rules:
+        yield base.positive("capacity", self.capacity)
+
+    def load(self) -> Float[Array, ""]:
+        """The mean rate of the source over the capacity."""
+        return self.source.rate() / self.capacity

@@ -1,0 +1,1 @@
+"""Small-matrix algebra and transform inversion. Nothing here knows of queues."""

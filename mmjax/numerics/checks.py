@@ -1,0 +1,112 @@
+"""Input checks: a clear error for concrete values, NaN for the bad element alone under a trace."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class StaticValueError(TypeError):
+    """A size or an index that shapes the computation was traced."""
+
+
+def require_float64() -> None:
+    """Refuse to work in single precision, which would lose the rare events in silence."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            "mmjax needs float64. Add this line at the start of your program:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is under `jit`, `vmap` or differentiation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _array(name: str, value: Any, kinds: str, wanted: str) -> Any:
+    require_float64()
+    try:
+        try:
+            array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            array = jnp.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers; check that its rows match.") from error
+    if array.dtype.kind not in kinds:
+        raise TypeError(f"{name} must hold {wanted}, but got {type(value).__name__} of {array.dtype}.")
+    return array
+
+
+def real_array(name: str, value: Any, ndim: int | None = None) -> Any:
+    """`value` in float64: a NumPy array if it is concrete, so that checks on it can raise, or else a tracer."""
+    array = _array(name, value, "fiu", "real numbers").astype(float)
+    if ndim is not None and array.ndim != ndim:
+        wanted = {0: "one number", 1: "a vector", 2: "a matrix"}.get(ndim, f"an array with {ndim} axes")
+        advice = " For many parameter sets use jax.vmap or mmjax.sweep." if array.ndim > ndim else ""
+        raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{advice}")
+    return array
+
+
+def number_array(name: str, value: Any) -> Any:
+    """Like `real_array`, but complex numbers stay complex."""
+    array = _array(name, value, "fiuc", "real or complex numbers")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """`value` as a Python int from `low` to `high`, for sizes and other static arguments."""
+    if isinstance(value, jax.core.Tracer):
+        raise StaticValueError(
+            f"{name} shapes the computation, so it cannot be traced. Pass a Python int, marked static under jit."
+        )
+    try:
+        if isinstance(value, bool | np.bool_):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an int, but got {value!r}.") from None
+    if number < low:
+        raise ValueError(f"{name} must be at least {low}, but got {number}.")
+    if high is not None and number > high:
+        raise ValueError(f"{name} must be at most {high:,}, but got {number:,}.")
+    return number
+
+
+def poison(value: Any, ok: Any) -> Array:
+    """`value` where `ok`, else NaN. A product, since `where` would give a false zero gradient."""
+    return value * jnp.where(ok, 1.0, jnp.nan)
+
+
+def guard(value: Any, ok: Any, message: str | Callable[[], str]) -> Any:
+    """`value`, given that `ok` holds: a ValueError if it concretely does not, and NaN there under a trace."""
+    if is_traced(ok) or (isinstance(ok, jax.Array) and is_traced(value)):
+        return jax.tree.map(lambda leaf: poison(leaf, ok), value)
+    if not np.asarray(ok).all():
+        raise ValueError(message if isinstance(message, str) else message())
+    return value
+
+
+def times(name: str, value: Any) -> Any:
+    """Finite times that are not negative."""
+    t = real_array(name, value)
+    return guard(t, (t >= 0) & (t < np.inf), f"{name} must be finite and not negative.")
+
+
+def probabilities(name: str, value: Any) -> Any:
+    """Numbers from 0 to 1."""
+    p = real_array(name, value)
+    return guard(p, (p >= 0) & (p <= 1), f"{name} must lie between 0 and 1.")
+
+
+def counts(name: str, value: Any, high: float = np.inf) -> Any:
+    """Whole numbers from 0 to `high`, as floats so that a bad one can be NaN under a trace."""
+    k = real_array(name, value)
+    limit = f" and at most {high:,.0f}" if high < np.inf else ""
+    return guard(k, (k >= 0) & (k <= high) & (k == k.round()), f"{name} must be whole, not negative{limit}.")

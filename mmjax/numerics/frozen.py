@@ -1,0 +1,78 @@
+"""The base class of immutable pytrees."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+@dataclass_transform(eq_default=False)
+class Frozen:
+    """An immutable pytree whose annotated fields are its children, but for those named in `_static`.
+
+    JAX rebuilds an instance without calling `__init__`, so a gradient or a stack of models may hold
+    values that the constructor would refuse.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+    _fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        own = [name for name, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
+        cls._fields = tuple(dict.fromkeys([*cls._fields, *own]))
+        children = [name for name in cls._fields if name not in cls._static]
+        keys = [jax.tree_util.GetAttrKey(name) for name in children]
+
+        def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            return [self.__dict__[name] for name in children], tuple(self.__dict__[name] for name in cls._static)
+
+        def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            values, static = flatten(self)
+            return list(zip(keys, values, strict=True)), static
+
+        def unflatten(static: Any, values: Any) -> Any:
+            self = object.__new__(cls)
+            self.__dict__.update(zip((*cls._static, *children), (*static, *values), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        values = dict(zip(self._fields, args, strict=False), **kwargs)
+        if len(args) + len(kwargs) > len(values) or not values.keys() <= set(self._fields):
+            raise TypeError(f"{type(self).__name__} takes {', '.join(self._fields)}.")
+        for name in self._fields:
+            if name not in values and not hasattr(type(self), name):
+                raise TypeError(f"{type(self).__name__} needs {name}.")
+            self.__dict__[name] = values[name] if name in values else getattr(type(self), name)
+
+    def _set(self, **values: Any) -> None:
+        """Fill in fields from a custom `__init__`."""
+        self.__dict__.update(values)
+
+    def _replace(self, **values: Any) -> Self:
+        """A copy with other values in some fields, unchecked."""
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__, **values)
+        return copy
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable. Build a new one with the {name} that you want.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable.")
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_show(self.__dict__[name])}" for name in self._fields if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, tuple) and len(value) > 12:
+        return f"({value[0]!r}, {value[1]!r}, ..., {value[-1]!r})"
+    if isinstance(value, jax.Array | np.ndarray) and not isinstance(value, jax.core.Tracer):
+        return repr(value.tolist()) if value.size <= 36 else f"<array of shape {value.shape}>"
+    return repr(value)

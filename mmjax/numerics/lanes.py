@@ -1,0 +1,108 @@
+"""Control flow that stays cheap under `vmap`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Int
+
+Carry = TypeVar("Carry")
+
+
+@custom_vmap
+def largest_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
+    """The largest `count` over all enclosing `vmap`s. A branch on it stays a branch, and does not become a select."""
+    return count
+
+
+@largest_in_batch.def_vmap
+def _largest_in_batch_rule(size: int, batched: Any, count: Int[Array, " batch"]) -> tuple[Array, bool]:
+    return largest_in_batch(count.max(initial=0) if batched[0] else count), False
+
+
+def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Any, limit: int) -> Carry:
+    """Apply `step(index, carry)` for the first `count` of at most `limit` indices.
+
+    Unlike `lax.while_loop` this has reverse-mode derivatives, and unlike a masked scan it skips the
+    steps that no element of a batch needs. Long loops keep only about 2 √limit carries for the way back.
+    """
+    count = jnp.nan_to_num(jnp.clip(lax.stop_gradient(jnp.asarray(count, float)), 0, limit)).astype(int)
+    needed = largest_in_batch(count)
+
+    def masked(index: Array, old: Carry) -> Carry:
+        return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), step(index, old), old)
+
+    def loop(body: Callable[[Array, Carry], Carry], indices: Array, first: Carry) -> Carry:
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def advance(old: Carry, index: Array) -> tuple[Carry, None]:
+            return lax.cond(index < needed, body, lambda _, same: same, index, old), None
+
+        return lax.scan(advance, first, indices)[0]
+
+    if limit <= 64:
+        return loop(masked, jnp.arange(limit), carry)
+    width = math.isqrt(limit - 1) + 1
+    return loop(lambda base, old: loop(masked, base + jnp.arange(width), old), jnp.arange(0, limit, width), carry)
+
+
+def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
+    """Make `vmap` add its batch to the last axis of `kernel`'s arrays, `width` lanes at a time.
+
+    Every argument and result of `kernel` has a last axis of independent lanes. Tiny matrices vectorize
+    only across lanes, while `vmap` would put the batch first and let it outgrow the cache.
+    """
+
+    def in_blocks(*arrays: Any) -> Any:
+        lanes = jax.tree.leaves(arrays)[0].shape[-1]
+        if lanes < 2 * width:
+            return kernel(*arrays)
+        blocks = -(-lanes // width)
+
+        def split(x: Array) -> Array:
+            x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, blocks * width - lanes)], mode="edge")
+            return jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, width), -2, 0)
+
+        def join(x: Array) -> Array:
+            return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * width)[..., :lanes]
+
+        def on_cpu(*whole: Any) -> Any:
+            return jax.tree.map(join, lax.map(lambda block: kernel(*block), jax.tree.map(split, whole)))
+
+        return lax.platform_dependent(*arrays, cpu=on_cpu, default=kernel)
+
+    # The rule of custom_vmap has no transpose, so derivatives go through the plain kernel.
+    merging = custom_vmap(in_blocks)
+    wrapped = jax.custom_jvp(lambda *arrays: merging(*arrays))
+    wrapped.defjvp(lambda primals, tangents: _jvp_of_varied(in_blocks, primals, tangents), symbolic_zeros=True)
+
+    @merging.def_vmap
+    def merge(size: int, batched: Any, *arrays: Any) -> tuple[Any, Any]:
+        def into_lanes(x: Array, has_batch: bool) -> Array:
+            x = jnp.moveaxis(x if has_batch else jnp.broadcast_to(x, (size, *x.shape)), 0, -2)
+            return x.reshape(*x.shape[:-2], size * x.shape[-1])
+
+        results = wrapped(*jax.tree.map(into_lanes, arrays, tuple(batched)))
+        results = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def _jvp_of_varied(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in those leaves alone whose tangent is not a symbolic zero."""
+    leaves, tree = jax.tree.flatten(primals)
+    dots = tree.flatten_up_to(tangents)
+    varied = [i for i, dot in enumerate(dots) if not isinstance(dot, jax.custom_derivatives.SymbolicZero)]
+
+    def partial(*values: Array) -> Any:
+        changed = dict(zip(varied, values, strict=True))
+        return function(*tree.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(partial, [leaves[i] for i in varied], [dots[i] for i in varied])

@@ -1,0 +1,94 @@
+"""Linear systems of Markov chains, solved without subtraction.
+
+The elimination is that of Grassmann, Taksar and Heyman: a pivot is the sum of its row's other entries and
+its exit rate, never a difference. Every entry of the solution then keeps its relative accuracy.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+_PANEL = 32
+
+
+def off_diagonal(matrix: Inexact[Array, "m m"]) -> Inexact[Array, "m m"]:
+    """The matrix with zeros on its diagonal. NumPy arrays stay NumPy arrays."""
+    return matrix * (1 - np.eye(matrix.shape[-1]))
+
+
+def with_diagonal(rates: Inexact[Array, "m m"], exit: Inexact[Array, " m"] | float = 0.0) -> Inexact[Array, "m m"]:
+    """The (sub)generator with these off-diagonal rates whose rows sum to `-exit`."""
+    rates = off_diagonal(rates)
+    return rates - np.eye(len(rates)) * (rates.sum(1) + exit)[:, None]
+
+
+def solve_transient(
+    rates: Inexact[Array, "m m"], exit: Inexact[Array, " m"], rhs: Inexact[Array, "m *columns"]
+) -> Inexact[Array, "m *columns"]:
+    """The x with `-with_diagonal(rates, exit) @ x = rhs`: what a chain gathers at rate `rhs` before it exits.
+
+    The diagonal of `rates` is ignored. With probabilities in place of rates this is (I − P)⁻¹ rhs.
+    """
+    size = len(rates)
+    table = jnp.concatenate([rates, exit[:, None], rhs.reshape(size, -1)], axis=1)
+    solved = _eliminate(table) if size <= 2 * _PANEL else _eliminate_by_panels(table)
+    return solved.reshape(rhs.shape)
+
+
+def _eliminate(table: Inexact[Array, "m width"]) -> Inexact[Array, "m columns"]:
+    """Gauss–Jordan on [rates | exit | rhs]."""
+    size, width = table.shape
+    if size == 1:
+        return table[:, 2:] / table[:, 1:2]
+    rows, columns = np.arange(size)[:, None], np.arange(width)
+
+    def pivot(table: Array, index: Array) -> tuple[Array, None]:
+        row = jnp.where(columns > index, table[index], 0)
+        row = row / row[: size + 1].sum()
+        return jnp.where(rows == index, row, table + table[:, index, None] * row), None
+
+    return lax.scan(pivot, table, jnp.arange(size))[0][:, size + 1 :]
+
+
+def _eliminate_by_panels(table: Inexact[Array, "m width"]) -> Inexact[Array, "m columns"]:
+    """The same with a panel of pivots at a time, which turns the work into matrix products."""
+    size = len(table)
+    extra = -size % _PANEL
+    padded = size + extra
+    exit = jnp.pad(table[:, size : size + 1], ((0, extra), (0, 0)), constant_values=1)
+    table = jnp.hstack(
+        [jnp.pad(table[:, :size], (0, extra)), exit, jnp.pad(table[:, size + 1 :], ((0, extra), (0, 0)))]
+    )
+    columns = np.arange(table.shape[1])
+
+    def panel(table: Array, first: Array) -> tuple[Array, None]:
+        rows = lax.dynamic_slice_in_dim(table, first, _PANEL)
+        within = lax.dynamic_slice_in_dim(rows, first, _PANEL, axis=1)
+        rows = jnp.where(columns >= first + _PANEL, rows, 0)
+        rows = solve_transient(within, rows[:, : padded + 1].sum(1), jnp.eye(_PANEL)) @ rows
+        table = table + lax.dynamic_slice_in_dim(table, first, _PANEL, axis=1) @ rows
+        return lax.dynamic_update_slice_in_dim(table, rows, first, axis=0), None
+
+    return lax.scan(panel, table, jnp.arange(0, padded, _PANEL))[0][:size, padded + 1 :]
+
+
+@jax.jit
+def stationary(rates: Float[Array, "m m"]) -> Float[Array, " m"]:
+    """The stationary distribution of a generator or a stochastic matrix; NaN if there is more than one.
+
+    It is the time spent in each state between visits to one state. A first pass with a vanishing exit
+    rate finds the likeliest state for that role, since any other might be transient or too rare for float64.
+    """
+    size = len(rates)
+    if size == 1:
+        return 1 + 0 * rates[0]
+    scale = lax.stop_gradient(off_diagonal(rates).max())
+    rates = rates / scale
+    rough = solve_transient(lax.stop_gradient(rates), jnp.full(size, 2.0**-400), jnp.eye(size)).sum(0)
+    likeliest = jnp.argmax(rough)
+    time = solve_transient(rates, jax.nn.one_hot(likeliest, size), jnp.eye(size))
+    return time[likeliest] / time[likeliest].sum() * jnp.where(jnp.isfinite(time).all(), 1.0, jnp.nan)

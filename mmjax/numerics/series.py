@@ -1,0 +1,204 @@
+"""Counting matrices of a marked Markov chain, as truncated power series with matrix coefficients.
+
+A series has `band + 1` blocks: block k holds the paths with k marks, and the last holds all those with
+`band` or more. `D` is `[D0, D1, ...]`, whose sum is a generator. No step subtracts, so far tails keep their digits.
+With band 0 the one block is a function of the generator; for a subgenerator mark its exits and read block 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+from .checks import poison
+from .lanes import repeat
+from .linalg import solve_transient
+
+Series = Inexact[Array, "blocks rows columns"]
+Discount = Inexact[Array, ""] | None
+
+MAX_HALVINGS = 48
+# With at most 6 uniformized events a step on average, 36 more than the band leave a tail below 1e-17.
+_EVENTS_A_STEP = 6.0
+_SPARE_TERMS = 36
+_MAX_TABLE = 2**22
+_GROUP = 16
+
+
+class Counts(NamedTuple):
+    """What a marked chain does during a random time T, with P(k, t) the chance of k marks by time t.
+
+    `completed[k]` is E[e^{-sT} P(k, T)], and `sojourn[k]` is E ∫₀ᵀ e^{-st} P(k, t) dt.
+    """
+
+    completed: Series
+    sojourn: Series
+
+
+def tail_sums(x: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
+    """Entry k is the sum of the entries from k on, summed from the far end."""
+    return lax.cumsum(x, reverse=True)
+
+
+def shift(x: Series) -> Series:
+    """One more mark on every path."""
+    if len(x) == 1:
+        return x
+    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-2], x[-2:-1] + x[-1:]])
+
+
+def convolve(x: Series, y: Series) -> Series:
+    """The paths of `x` followed by those of `y`, in the band of `x`."""
+
+    def horner(total: Array, block: Array) -> tuple[Array, None]:
+        return shift(total) + x @ block, None
+
+    return lax.scan(horner, x @ y[-1], y[:-1], reverse=True, unroll=len(y) <= 2)[0]
+
+
+def then(first: Counts, second: Counts) -> Counts:
+    """The counts during the sum of two independent times."""
+    both = convolve(first.completed, jnp.concatenate(second, axis=-1))
+    completed, later = jnp.split(both, 2, axis=-1)
+    return Counts(completed, first.sojourn + later)
+
+
+def mixture(component: Callable[[Array], Any], weights: Float[Array, " n"], values: Float[Array, " n"]) -> Any:
+    """The sum of `weights[i] * component(values[i])`, a few components at a time to bound the memory."""
+
+    def group(pair: tuple[Array, Array]) -> Any:
+        return jax.tree.map(lambda x: jnp.tensordot(pair[0], x, 1), jax.vmap(component)(pair[1]))
+
+    if len(weights) <= _GROUP:
+        return group((weights, values))
+    extra = -len(weights) % _GROUP
+    groups = jnp.pad(weights, (0, extra)).reshape(-1, _GROUP), jnp.pad(values, (0, extra), "edge").reshape(-1, _GROUP)
+    return jax.tree.map(lambda x: x.sum(0), lax.map(jax.checkpoint(group), groups))
+
+
+def resolvent(D: Series, exit: Inexact[Array, " m"], band: int, start: Inexact[Array, "r m"]) -> Series:
+    """The time spent in each state with each count by a chain that starts as `start` and leaves at rate `exit`."""
+    eye = jnp.eye(D.shape[-1])
+    regardless = solve_transient(D.sum(0), exit, eye)
+    if band == 0:
+        return (start @ regardless)[None]
+    unmarked = solve_transient(D[0], exit + D[1:].sum((0, 2)), eye)
+
+    def advance(inflow: Array, _: None) -> tuple[Array, Array]:
+        time = inflow[0] @ unmarked
+        return jnp.pad(inflow[1:], ((0, 1), (0, 0), (0, 0))) + time @ D[1:], time
+
+    first = jnp.zeros((len(D) - 1, *start.shape), unmarked.dtype).at[0].set(start)
+    beyond, times = lax.scan(advance, first, length=band)
+    return jnp.concatenate([times, (beyond.sum(0) @ regardless)[None]])
+
+
+def exponential_time(D: Series, rate: Float[Array, ""], band: int, s: Discount) -> Counts:
+    """The counts during an exponential time."""
+    size = D.shape[-1]
+    sojourn = resolvent(D, jnp.full(size, rate if s is None else rate + s), band, jnp.eye(size))
+    return Counts(rate * sojourn, sojourn)
+
+
+def constant_time(D: Series, time: Float[Array, ""], band: int, s: Discount = None) -> Counts:
+    """The counts during a constant time."""
+    final, sojourn = evolve(D, time, band, s)
+    return Counts(final if s is None else jnp.exp(-s * time) * final, sojourn)
+
+
+def evolve(
+    D: Series, time: Float[Array, ""], band: int, s: Discount = None, *, integrals: int = 1, conservative: bool = True
+) -> tuple[Series, ...]:
+    """P(k, time), undiscounted, then ∫ e^{-su} P(k, u) du and, if asked, ∫ (time − u) e^{-su} P(k, u) du.
+
+    A short step is uniformized and then squared. Only scalar weights depend on `s` and `time` before the
+    squaring, so a batch over them shares the matrix work.
+    """
+    size = D.shape[-1]
+    fastest = lax.stop_gradient(jnp.abs(jnp.diagonal(D[0])).max())
+    fastest = jnp.where(fastest > 0, fastest, 1.0)
+    events = lax.stop_gradient(fastest * time)
+    if len(D) <= band and conservative and not jnp.iscomplexobj(D):
+        terms, steps = band + _SPARE_TERMS, events / _EVENTS_A_STEP
+    else:
+        # A term costs as much as a squaring here, or its entries may cancel: take few terms of a shorter step.
+        terms, steps = 26, events + band / 2
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(steps, 1.0)))
+    step = poison(time / 2**halvings, halvings <= MAX_HALVINGS)
+
+    weights = _step_weights(fastest, step, terms, s, integrals)
+    series = _sum_powers((D / fastest).at[0].add(jnp.eye(size)), weights, band)
+
+    def double(index: Array, old: tuple[Series, ...]) -> tuple[Series, ...]:
+        final, span = old[0], step * 2.0**index
+        discount = 1.0 if s is None else jnp.exp(-s * span)
+        later = jnp.split(convolve(final, jnp.concatenate(old[1:], axis=-1)), integrals, axis=-1)
+        new = [old[1] + discount * later[0]]
+        if integrals == 2:
+            new.append(old[2] + span * old[1] + discount * later[1])
+        final = convolve(final, final)
+        # Rounding in the row sums would double with every squaring.
+        return (final / final.sum((0, 2))[:, None] if conservative else final, *new)
+
+    return repeat(double, series, halvings, MAX_HALVINGS)
+
+
+def _step_weights(rate: Array, step: Array, terms: int, s: Discount, integrals: int) -> tuple[Array, ...]:
+    """The weight of each number of uniformized events in the results of `evolve`."""
+    mean = rate * step
+
+    def next_power(power: Array, j: Array) -> tuple[Array, Array]:
+        return power * mean / j, power
+
+    powers = lax.scan(next_power, jnp.ones_like(mean), jnp.arange(1.0, terms + 1))[1]
+    moments = _power_integrals(mean if s is None else mean + s * step, terms + 1, small=s is None)
+    weights = jnp.exp(-mean) * powers, step * powers * moments[:-1], step**2 * powers * (moments[:-1] - moments[1:])
+    return weights[: integrals + 1]
+
+
+def _power_integrals(x: Inexact[Array, ""], count: int, small: bool) -> Inexact[Array, " count"]:
+    """∫₀¹ e^{-xv} v^j dv for j < count. The recurrence is stable upward while j < |x|, and downward beyond."""
+    edge, size = jnp.exp(-x), jnp.abs(lax.stop_gradient(x))
+
+    def down(value: Array, j: Array) -> tuple[Array, Array]:
+        value = (jnp.where(j + 2 > size, x, 0) * value + edge) / (j + 1)
+        return value, value
+
+    def up(value: Array, j: Array) -> tuple[Array, Array]:
+        value = (jnp.where(j == 0, 1, j * value) - edge) / jnp.where(j + 1 <= size, x, j + 1)
+        return value, value
+
+    run_in = 0 if small else 12 * math.isqrt(count)
+    downward = lax.scan(down, jnp.zeros_like(x), jnp.arange(0.0, count + run_in), reverse=True)[1][:count]
+    if small:
+        return downward
+    upward = lax.scan(up, jnp.zeros_like(x), jnp.arange(0.0, count))[1]
+    return jnp.where(np.arange(count) + 1 <= size, upward, downward)
+
+
+def _sum_powers(jump: Series, weights: tuple[Array, ...], band: int) -> tuple[Series, ...]:
+    """For each weight vector, the weighted sum of the powers of `jump`."""
+    size, terms = jump.shape[-1], len(weights[0])
+    unit = jnp.zeros((band + 1, size, size), jump.dtype).at[0].set(jnp.eye(size))
+    if terms * unit.size <= _MAX_TABLE:
+        table = lax.scan(lambda power, _: (convolve(power, jump), power), unit, length=terms)[1]
+        return tuple(_weighted(weight, table) for weight in weights)
+
+    def accumulate(carry: tuple[Array, Any], weight: Any) -> tuple[tuple[Array, Any], None]:
+        power, totals = carry
+        return (convolve(power, jump), jax.tree.map(lambda total, w: total + w * power, totals, weight)), None
+
+    return lax.scan(accumulate, (unit, tuple(0 * weight[0] * unit for weight in weights)), weights)[0][1]
+
+
+def _weighted(weight: Inexact[Array, " n"], table: Inexact[Array, "n ..."]) -> Array:
+    if jnp.iscomplexobj(weight) and not jnp.iscomplexobj(table):
+        return lax.complex(jnp.tensordot(weight.real, table, 1), jnp.tensordot(weight.imag, table, 1))
+    return jnp.tensordot(weight, table, 1)

@@ -1,0 +1,1 @@
+"""Queue solvers on plain arrays."""
