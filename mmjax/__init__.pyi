@@ -1,3 +1,4 @@
+from .measures.departures import departures as departures
 from .models.arrivals import BMAP as BMAP
 from .models.arrivals import MAP as MAP
 from .models.arrivals import MMPP as MMPP
@@ -9,6 +10,9 @@ from .models.bounded_laws import Discrete as Discrete
 from .models.bounded_laws import Uniform as Uniform
 from .models.fluid import MMRP as MMRP
 from .models.fluid import FluidQueue as FluidQueue
+from .models.on_off import fit_hyp2 as fit_hyp2
+from .models.on_off import one_burst as one_burst
+from .models.on_off import truncated_power_tail as truncated_power_tail
 from .models.phase_type import Erlang as Erlang
 from .models.phase_type import Exponential as Exponential
 from .models.phase_type import HyperExponential as HyperExponential
@@ -21,5 +25,7 @@ from .models.skewed_laws import LogNormal as LogNormal
 from .models.skewed_laws import Pareto as Pareto
 from .models.superposition import replicate as replicate
 from .models.superposition import superpose as superpose
+from .networks.exact import ExactTandem as ExactTandem
+from .networks.exact import exact_tandem as exact_tandem
 from .simulation.trace_replay import Replay as Replay
 from .simulation.trace_replay import replay as replay

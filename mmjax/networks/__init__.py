@@ -1,1 +1,1 @@
-"""Queues in tandem."""
+"""Queues in series."""
