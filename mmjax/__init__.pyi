@@ -1,4 +1,7 @@
 from .measures.departures import departures as departures
+from .measures.loss import log_loss_ratio as log_loss_ratio
+from .measures.loss import loss_ratio as loss_ratio
+from .measures.overflow_time import time_to_overflow as time_to_overflow
 from .models.arrivals import BMAP as BMAP
 from .models.arrivals import MAP as MAP
 from .models.arrivals import MMPP as MMPP
@@ -29,3 +32,4 @@ from .networks.exact import ExactTandem as ExactTandem
 from .networks.exact import exact_tandem as exact_tandem
 from .simulation.trace_replay import Replay as Replay
 from .simulation.trace_replay import replay as replay
+from .solvers.band import default_band as default_band

@@ -29,6 +29,7 @@ MAX_HALVINGS = 48
 _EVENTS_A_STEP = 6.0
 _SPARE_TERMS = 36
 _MAX_TABLE = 2**22
+_FEW_BLOCKS = 16
 _GROUP = 16
 
 
@@ -125,7 +126,7 @@ def evolve(
     fastest = lax.stop_gradient(jnp.abs(jnp.diagonal(D[0])).max())
     fastest = jnp.where(fastest > 0, fastest, 1.0)
     events = lax.stop_gradient(fastest * time)
-    if len(D) <= band and conservative and not jnp.iscomplexobj(D):
+    if len(D) <= _FEW_BLOCKS and conservative and not jnp.iscomplexobj(D):
         terms, steps = band + _SPARE_TERMS, events / _EVENTS_A_STEP
     else:
         # A term costs as much as a squaring here, or its entries may cancel: take few terms of a shorter step.
@@ -168,7 +169,7 @@ def _power_integrals(x: Inexact[Array, ""], count: int, small: bool) -> Inexact[
     edge, size = jnp.exp(-x), jnp.abs(lax.stop_gradient(x))
 
     def down(value: Array, j: Array) -> tuple[Array, Array]:
-        value = (jnp.where(j + 2 > size, x, 0) * value + edge) / (j + 1)
+        value = (jnp.where(small | (j + 2 > size), x, 0) * value + edge) / (j + 1)
         return value, value
 
     def up(value: Array, j: Array) -> tuple[Array, Array]:

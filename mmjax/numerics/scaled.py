@@ -1,0 +1,60 @@
+"""Numbers beyond the range of float64, as a mantissa and a power of two. Rescaling by these is exact."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+_BIAS = 1023
+_MANTISSA_BITS = 52
+
+
+def power_of_two(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """2^exponent for whole exponents: 0 below the range of float64, and 2^1023 above it."""
+    biased = jnp.clip(lax.stop_gradient(exponent), -_BIAS, _BIAS).astype(jnp.int64) + _BIAS
+    return lax.bitcast_convert_type(biased << _MANTISSA_BITS, jnp.float64)
+
+
+def magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|x| to within a factor of √2, with no derivative."""
+    x = lax.stop_gradient(x)
+    return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
+def binary_order(size: Float[Array, "*shape"], of_zero: float = 0.0) -> Float[Array, "*shape"]:
+    """⌊log₂ size⌋ for a size that is not negative."""
+    bits = lax.bitcast_convert_type(size, jnp.int64) >> _MANTISSA_BITS
+    return jnp.where(size > 0, (bits - _BIAS).astype(float), of_zero)
+
+
+class Scaled(NamedTuple):
+    """`mantissa * 2**exponent`. The exponent may be shared along axes where it has length 1."""
+
+    mantissa: Inexact[Array, "*shape"]
+    exponent: Float[Array, "*#shape"]
+
+    def value(self) -> Inexact[Array, "*shape"]:
+        """The plain number, which may overflow to infinity or underflow to 0."""
+        half = jnp.floor(self.exponent / 2)
+        return self.mantissa * power_of_two(half) * power_of_two(self.exponent - half)
+
+    def log(self) -> Inexact[Array, "*shape"]:
+        return jnp.log(self.mantissa) + self.exponent * np.log(2.0)
+
+    def order(self) -> Float[Array, "*#shape"]:
+        """⌊log₂⌋ of the largest entry under each exponent; −∞ if they are all zero."""
+        shared = tuple(axis for axis, length in enumerate(self.exponent.shape) if length == 1)
+        return self.exponent + binary_order(magnitude(self.mantissa).max(shared, keepdims=True), -np.inf)
+
+    def in_units_of(self, exponent: Float[Array, "*#shape"]) -> Inexact[Array, "*shape"]:
+        return self.mantissa * power_of_two(self.exponent - exponent)
+
+    def plus(self, other: Scaled) -> Scaled:
+        """The sum, with its largest mantissas near 1."""
+        order = jnp.maximum(self.order(), other.order())
+        order = jnp.where(order > -np.inf, order, jnp.maximum(self.exponent, other.exponent))
+        return Scaled(self.in_units_of(order) + other.in_units_of(order), order)

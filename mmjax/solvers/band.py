@@ -1,0 +1,119 @@
+"""The band: how many arrivals in one service the level scan tells apart.
+
+It is a static size, while the rates may be traced. So every solve estimates the error of its band. With
+concrete inputs a short band is widened, and under a trace the element is NaN.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..models.queue import Queue
+from ..numerics.checks import is_traced, poison, whole_number
+from .stages import is_exact
+
+MAX_BAND = 16_384
+MAX_BLOCK_ENTRIES = 2**25
+TOLERANCE = 2e-11
+
+_default = jax.make_user_context(None)
+_checking = jax.make_user_context(True)
+
+
+def default_band(band: int) -> AbstractContextManager[Any]:
+    """A context in which measures with no `band` of their own allow for `band` batches in one service.
+
+    Use it around a `jit` or a `vmap` whose results are NaN because services hold many arrivals. A band of the
+    buffer size is always enough. Time is linear in the band.
+
+    >>> mean = jax.jit(lambda rate: mj.time_to_overflow(mj.Queue(mj.Poisson(rate), mj.Deterministic(1.0), 90)).mean())
+    >>> print(mean(25.0))
+    nan
+    >>> with mj.default_band(90):
+    ...     print(mean(25.0).round(3))
+    3.729
+    """
+    return _default(whole_number("band", band, 1))
+
+
+def unchecked_band() -> AbstractContextManager[Any]:
+    """A context in which a short band gives no NaN, to tell the elements that a wider one would not mend."""
+    return _checking(False)
+
+
+def buffer_sizes(queue: Queue) -> tuple[int, ...]:
+    """The queue's finite buffer sizes as a tuple."""
+    assert queue.buffer is not None
+    return queue.buffer if isinstance(queue.buffer, tuple) else (queue.buffer,)
+
+
+def solved(
+    kernel: Callable[..., tuple[Any, Any]],
+    queue: Queue,
+    band: int | None,
+    *args: Any,
+    static: tuple[Any, ...] = (),
+    headroom: int = 1,
+    failure: str = "The result is out of float64's range for this queue.",
+) -> Any:
+    """Compile and run `kernel(queue, band, *args, *static)` with a band that is wide enough.
+
+    The kernel gives its result and the band's relative error, both with the buffers as their first axis, which
+    is dropped if the buffer is an int. `headroom` multiplies the first band tried; `failure` explains any other NaN.
+    """
+    exact, widest = is_exact(queue.arrivals.phases, queue.service), max(max(buffer_sizes(queue)) - 1, 1)
+    batches = band or _default.value or (queue.service._band or widest) * headroom
+    if queue.service._band is None and band is None:
+        batches = widest
+    while True:
+        packets = None if exact else min(batches * queue.arrivals.max_batch, widest)
+        _require_size(packets, queue)
+        value, short = _run(kernel, static, packets, _checking.value, queue, *args)
+        if is_traced(short):
+            return value
+        if not is_traced(value) and not any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(value)):
+            return value
+        if band is None and short:
+            batches *= 3
+        elif is_traced(value):
+            return value
+        else:
+            queue._checked()
+            short_band = f"band={band} is too short for this queue. Raise it, or leave it out to have it chosen."
+            raise ValueError(short_band if short else failure)
+
+
+def _require_size(packets: int | None, queue: Queue) -> None:
+    if packets is not None and (packets > MAX_BAND or packets * queue.arrivals.phases**2 > MAX_BLOCK_ENTRIES):
+        raise ValueError(
+            f"This queue needs the counts of up to {packets:,} arrivals in one service, for {queue.arrivals.phases} "
+            f"phases. The limits are {MAX_BAND:,} counts and {MAX_BLOCK_ENTRIES:,} matrix entries. Use a smaller "
+            "buffer, fewer phases, or a phase-type service law."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _run(
+    kernel: Callable[..., tuple[Any, Any]],
+    static: tuple[Any, ...],
+    band: int | None,
+    checking: bool,
+    queue: Queue,
+    *args: Any,
+) -> tuple[Any, Array]:
+    value, error = kernel(queue._checked(), band, *args, *static)
+    short = (error > TOLERANCE) & (checking and band is not None and band < max(buffer_sizes(queue)) - 1)
+
+    def finish(x: Array) -> Array:
+        x = poison(x, ~(short.reshape(short.shape + (1,) * (x.ndim - short.ndim)) | jnp.isnan(x)))
+        return x if isinstance(queue.buffer, tuple) else x[0]
+
+    return jax.tree.map(finish, value), short.any()

@@ -1,0 +1,170 @@
+"""The level scan, on which every finite-buffer measure stands.
+
+Levels are counted from the top, by their free places j. With x_j the reward still to come at level j,
+
+    x_j = G_j x_{j+1} + v_j,
+
+where G_j is the discounted chance of stepping one level down and v_j the reward gathered on the way. Neither
+depends on the buffer size, so one scan serves every buffer. Inside `on_levels` all arrays have a last axis of lanes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+from ..numerics import small
+from ..numerics.lanes import lanewise
+from ..numerics.scaled import Scaled, binary_order, magnitude, power_of_two
+
+# The first two reward columns: the time that passes, and the rare event (overflow, or packets lost).
+TIME, RARE = 0, 1
+MAX_BYTES = 2**33
+_LANES = 32
+_BLOCK_BYTES = 2**28
+
+
+class Chain(NamedTuple):
+    """A queue as a chain of stages, each of which ends at most one level down."""
+
+    blocks: Inexact[Array, "band+1 m m"]  # block k moves k − 1 levels up
+    landing: Inexact[Array, "band m m"]  # from 1, 2, ... free places to 1
+    rewards: Inexact[Array, "band+1 m columns"]  # of a stage with 1, 2, ... free places; the last for all further
+    full: Inexact[Array, "m m+columns"]  # G and v with no free place
+    idle: Inexact[Array, "sizes m m"]  # D0, D1, ... of the empty queue
+    idle_rewards: Inexact[Array, "sizes m columns"]  # rates while empty, by buffer size; the last for all larger
+    exit: Inexact[Array, "1 columns"]  # the chain ends at this combination of the rewards
+
+
+class Levels(NamedTuple):
+    """The scan's results for 1, 2, ... free places."""
+
+    steps: Inexact[Array, "levels m m+columns lanes"]  # G and the mantissas of v
+    exponents: Float[Array, "levels 1 columns lanes"]
+    visits: Inexact[Array, "levels m m lanes"] | None  # stages begun at a level before the first step down
+    returns: Inexact[Array, "levels band m m lanes"] | None  # B_k: to a level from k − 1 below it, through those above
+
+
+def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, forward: bool = False) -> Any:
+    """Scan for buffers up to `top`, and give `read(levels, chain, *extra)` with its lanes removed.
+
+    `forward` keeps what a pass from the bottom up needs.
+    """
+    dtype = jnp.result_type(*chain)
+    band, size, columns = len(chain.landing), *chain.rewards.shape[1:]
+    lane_bytes = top * size * (size + 2 * columns + forward * size * (band + 1)) * dtype.itemsize
+    if lane_bytes > MAX_BYTES:
+        raise ValueError(
+            f"buffer {top:,} with {size} phases would take {lane_bytes / 2**30:.0f} GiB, past the limit of "
+            f"{MAX_BYTES // 2**30} GiB. Use a smaller buffer or fewer phases."
+        )
+    width = _LANES * 8 // dtype.itemsize if size <= small.TINY else 4
+
+    def kernel(chain: Chain, *extra: Any) -> Any:
+        return read(_scan(chain, max(top - 1, 1), forward), chain, *extra)
+
+    arguments = jax.tree.map(lambda x: x[..., None], (Chain(*(x.astype(dtype) for x in chain)), *extra))
+    results = lanewise(kernel, int(np.clip(_BLOCK_BYTES // lane_bytes, 1, width)))(*arguments)
+    return jax.tree.map(lambda x: x[..., 0], results)
+
+
+def _scan(chain: Chain, levels: int, forward: bool) -> Levels:
+    down, size = chain.blocks[0], chain.blocks.shape[1]
+    leaving = small.row_sums(down)
+    eye = jnp.broadcast_to(jnp.eye(size, dtype=down.dtype)[..., None], down.shape)
+
+    def level(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Levels]:
+        returns, rewards, exit, exponent = carry
+        rhs = [down, rewards[0], eye] if forward else [down, rewards[0]]
+        solved = small.solve(returns[0], leaving + small.row_sums(rewards[0] * exit), jnp.concatenate(rhs, axis=1))
+        step = solved[:, : size + rewards.shape[2]]
+        order = binary_order(magnitude(step[:, size:]).max(0, keepdims=True))
+        above = _pad_end(returns[1:], 1)
+        folded = chain.blocks[1:] + _times(above, step[:, :size])
+        gathered = (rewards[1:] + _times(above, step[:, size:])) * power_of_two(-order)
+        gathered = jnp.concatenate([gathered, gathered[-1:]])
+        kept = (solved[:, -size:], returns) if forward else (None, None)
+        return (folded, gathered, exit * power_of_two(order), exponent + order), Levels(step, exponent, *kept)
+
+    first = chain.landing, chain.rewards, chain.exit, 0 * magnitude(chain.exit)
+    return lax.scan(jax.checkpoint(level, prevent_cse=False), first, length=levels)[1]
+
+
+def _pad_end(x: Array, count: int) -> Array:
+    return jnp.pad(x, [(0, count)] + [(0, 0)] * (x.ndim - 1))
+
+
+def _times(blocks: Inexact[Array, "band m m lanes"], matrix: Inexact[Array, "m columns lanes"]) -> Array:
+    tall = blocks.reshape(-1, *blocks.shape[2:])
+    return small.product(tall, matrix).reshape(*blocks.shape[:2], *matrix.shape[1:])
+
+
+def band_error(levels: Levels, chain: Chain, buffers: tuple[int, ...]) -> Float[Array, "buffers lanes"]:
+    """An estimate of the relative error made by lumping the counts past the band into its last block.
+
+    At each level it is that block's share in the rare event, which comes from far in the counts' tail.
+    """
+    band, size = len(chain.landing), chain.blocks.shape[1]
+    tail, count = magnitude(chain.blocks[-1]), len(levels.steps) - band
+    if count <= 0:
+        return jnp.zeros((len(buffers), tail.shape[-1]))
+    rare, exponents = magnitude(levels.steps[:, :, size + RARE, None]), levels.exponents[:, :, RARE, None]
+    through_tail = small.product(tail, rare[1 : count + 1]) * power_of_two(exponents[1 : count + 1] - exponents[band:])
+    share = jnp.maximum(through_tail / jnp.maximum(rare[band:], 1e-300), small.row_sums(tail)).max((1, 2))
+    if len(buffers) == 1:
+        return share.sum(0, keepdims=True)
+    totals = lax.scan(lambda total, x: (total + x, total), 0 * share[0], _pad_end(share, 1))[1]
+    return totals[np.maximum(np.array(buffers) - 1 - band, 0)]
+
+
+class Descent(NamedTuple):
+    """Rows of flow that have come down to the empty queue."""
+
+    arrived: Inexact[Array, "buffers rows m lanes"]
+    rewards: Scaled  # gathered on the way
+    passing: Inexact[Array, "lengths buffers rows m lanes"]  # the flow through the lengths 1, 2, ...
+
+
+def descend(
+    levels: Levels, chain: Chain, buffers: tuple[int, ...], entries: Inexact[Array, "lengths *#buffers rows m lanes"]
+) -> Descent:
+    """Follow the flow `entries[n − 1]`, which enters at the queue length n, down to the empty queue.
+
+    Flow that enters past a buffer's top enters at its top.
+    """
+    size, sizes = chain.blocks.shape[1], np.array(buffers)
+    reaches_top = len(entries) >= sizes.min()
+    stay = jnp.eye(size, chain.full.shape[1], dtype=chain.full.dtype)[..., None]
+
+    def one_level(carry: tuple[Array, Scaled], entry: tuple[Array, Array]) -> tuple[tuple[Array, Scaled], Array]:
+        flow, free = carry[0] + entry[1], sizes - entry[0]
+        step, exponent = (x.at[jnp.maximum(free - 1, 0)].get(mode="promise_in_bounds") for x in levels[:2])
+        if reaches_top:
+            free = free[:, None, None, None]
+            step = jnp.where(free > 0, step, jnp.where(free == 0, chain.full, stay))
+            exponent = jnp.where(free > 0, exponent, 0)
+        moved = small.product(flow, step)
+        reward = Scaled(moved[:, :, size:], exponent)
+        return (moved[:, :, :size], reward if len(entries) == 1 else carry[1].plus(reward)), flow
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((len(sizes), *shape, entries.shape[-1]), chain.full.dtype)
+
+    rows, columns = entries.shape[-3], chain.exit.shape[1]
+    first = zeros(rows, size), Scaled(zeros(rows, columns), zeros(1, columns).real)
+    lengths = np.arange(1, len(entries) + 1)
+    (arrived, rewards), passing = lax.scan(one_level, first, (lengths, entries), reverse=True, unroll=len(entries) == 1)
+    return Descent(arrived, rewards, passing)
+
+
+def from_start(
+    levels: Levels, chain: Chain, buffers: tuple[int, ...], start: int, initial: Inexact[Array, "rows m lanes"]
+) -> Descent:
+    """The descent of the rows `initial` from a queue length `start` of 1 or more."""
+    return descend(levels, chain, buffers, jnp.zeros((start, *initial.shape), initial.dtype).at[-1].set(initial))
