@@ -1,3 +1,8 @@
+from . import plot as plot
+from .files.storage import load as load
+from .files.storage import save as save
+from .files.traces import Trace as Trace
+from .files.traces import read_trace as read_trace
 from .measures.departures import departures as departures
 from .measures.loss import log_loss_ratio as log_loss_ratio
 from .measures.loss import loss_ratio as loss_ratio
@@ -30,6 +35,10 @@ from .models.superposition import replicate as replicate
 from .models.superposition import superpose as superpose
 from .networks.exact import ExactTandem as ExactTandem
 from .networks.exact import exact_tandem as exact_tandem
+from .simulation.estimates import Estimate as Estimate
+from .simulation.estimates import SimulatedDistribution as SimulatedDistribution
+from .simulation.runs import Simulation as Simulation
+from .simulation.runs import simulate as simulate
 from .simulation.trace_replay import Replay as Replay
 from .simulation.trace_replay import replay as replay
 from .solvers.band import default_band as default_band

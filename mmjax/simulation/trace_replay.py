@@ -10,6 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..models.bounded_laws import Deterministic
+from ..models.service import ServiceLaw
+from ..numerics.checks import is_traced, real_array
+
 MAX_PACKETS = 2**31 - 2
 MAX_BUFFERS = 1_000_000
 
@@ -49,17 +53,15 @@ def replay(gaps: ArrayLike | Sequence[float], service: Any, buffer: ArrayLike | 
     Args:
         gaps: Times between packets. `gaps[i]` is the time before packet `i`, so n gaps are n packets.
         service: One service time, a `Deterministic`, or one time a packet. With one time more than there are gaps, as
-            `8 * trace.sizes / link` has, the first time is that of the packet before the first gap.
+            `trace.service_times(link)` has, the first time is that of the packet before the first gap.
         buffer: Packets the queue holds, the one in service included: an int, a sequence of ints, or `None`.
 
     >>> result = mj.replay([0.0, 0.1, 0.1, 0.1, 5.0], 1.0, buffer=[1, 2, 4])
     >>> print(result.lost, result.loss_ratio)
     [3 2 0] [0.6 0.4 0. ]
     """
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise RuntimeError('mmjax needs float64: add jax.config.update("jax_enable_x64", True) before you call it.')
-    if hasattr(service, "laplace"):
-        if not hasattr(service, "time"):
+    if isinstance(service, ServiceLaw):
+        if not isinstance(service, Deterministic):
             raise TypeError(
                 f"service is a random law ({type(service).__name__}), but a replay needs the times themselves: "
                 "pass service.sample(key, len(gaps))."
@@ -83,13 +85,10 @@ def replay(gaps: ArrayLike | Sequence[float], service: Any, buffer: ArrayLike | 
 
 def _times(name: str, value: Any) -> Any:
     """Float64 times, checked if they are concrete."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in (value if isinstance(value, list | tuple) else [value])):
-        return jnp.asarray(value, float)
-    times = np.asarray(value)
-    if times.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be real numbers, not {type(value).__name__}; of a trace, pass trace.gaps.")
-    times = times.astype(float, copy=False)
-    if times.size and not (times.min() >= 0 and times.max() < np.inf):
+    if hasattr(value, "gaps"):
+        raise TypeError(f"{name} must be numbers; of a trace, pass trace.gaps.")
+    times = real_array(name, value)
+    if not is_traced(times) and times.size and not (times.min() >= 0 and times.max() < np.inf):
         first = np.flatnonzero(~(np.isfinite(times) & (times >= 0)))[0]
         raise ValueError(f"{name} must be finite and not negative, but entry {first} is {times.flat[first]}.")
     return times
@@ -98,7 +97,7 @@ def _times(name: str, value: Any) -> Any:
 def _buffer_sizes(buffer: Any, never_full: int) -> Int[np.ndarray, "*buffers"]:
     if buffer is None:
         return np.asarray(never_full)
-    if isinstance(buffer, jax.core.Tracer):
+    if is_traced(buffer):
         raise TypeError("buffer is a size and cannot be traced; pass a sequence of ints to try several.")
     if isinstance(buffer, range) and len(buffer) > MAX_BUFFERS:
         raise ValueError(f"buffer holds {len(buffer):,} sizes; pass at most {MAX_BUFFERS:,} at a time.")
@@ -109,7 +108,7 @@ def _buffer_sizes(buffer: Any, never_full: int) -> Int[np.ndarray, "*buffers"]:
         raise TypeError(f"buffer counts packets: pass an int, a sequence of ints or None, not {buffer!r}.")
     if sizes.min() < 1:
         raise ValueError(f"buffer counts the packet in service too, so it is at least 1, not {sizes.min()}.")
-    return np.minimum(sizes.astype(np.int64), never_full)
+    return np.minimum(sizes.astype(np.uint64), never_full).astype(np.int64)
 
 
 @partial(jax.jit, static_argnames="ring_size")
@@ -176,33 +175,30 @@ def _equal_packets(gaps: Float[Array, " packets"], buffer: Int[Array, ""]) -> _T
 def _unequal_packets(
     gaps: Float[Array, " packets"], service: Float[Array, " packets"], ring_size: int, buffer: Int[Array, ""]
 ) -> _Tally:
-    """A packet fits if the one accepted `buffer` places before it has left.
+    """A packet fits if its wait is no longer than the service of the last `buffer - 1` accepted packets, the window.
 
-    The ring holds departure times. Clock and count restart with each busy period, so long traces lose no digits.
+    XLA's CPU backend turns a loop into one machine-code loop only while its body is tiny, and runs it twenty times
+    slower otherwise. So this one only notes each packet's wait and fate, and a second loop counts.
     """
 
-    def arrive(carry: Any, packet: tuple[Array, Array]) -> tuple[Any, None]:
-        ring, room_at, two_places_at, clock, busy_until, count, tally = carry
+    def arrive(carry: Any, packet: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
+        ring, count, work, window = carry
         gap, duration = packet
-        clock = clock + gap
-        idle = busy_until <= clock + _TIE
-        clock, busy_until, count = (jnp.where(idle, 0, x) for x in (clock, busy_until, count))
-        accepted = (count < buffer) | (room_at <= clock + _TIE)
-        fills = (buffer == 1) | ((count >= buffer - 1) & (two_places_at > clock + _TIE))
-        tally = tally.add(busy_until - clock, accepted, fills)
-        busy_until = jnp.where(accepted, busy_until + duration, busy_until)
-        count = count + accepted
-        # Reading for the next packet after the write lets XLA update the ring in place.
-        ring = lax.dynamic_update_index_in_dim(ring, busy_until, place(count - 1), 0, allow_negative_indices=False)
-        room_at, two_places_at = (
-            lax.dynamic_index_in_dim(ring, place(count - ahead), keepdims=False, allow_negative_indices=False)
-            for ahead in (buffer, buffer - 1)
-        )
-        return (ring, room_at, two_places_at, clock, busy_until, count, tally), None
+        wait = jnp.maximum(work - gap, 0.0)
+        accepted = wait <= window + _TIE
+        ring = lax.dynamic_update_index_in_dim(ring, duration, count & mask, 0, allow_negative_indices=False)
+        oldest = lax.dynamic_index_in_dim(ring, (count + 1 - buffer) & mask, 0, False, allow_negative_indices=False)
+        work = jnp.where(accepted, wait + duration, wait)
+        window = jnp.where(accepted, window + (duration - oldest), window)
+        return (ring, count + accepted, work, window), (work, window)
 
-    def place(index: Array) -> Array:
-        return index & (ring_size - 1)
+    def count(tally: _Tally, packet: tuple[Array, Array, Array]) -> tuple[_Tally, None]:
+        return tally.add(*packet), None
 
-    zero = jnp.zeros(())
-    start = (jnp.zeros(ring_size), zero, zero, zero, zero, jnp.zeros((), int), _Tally())
-    return lax.scan(arrive, start, (gaps, service))[0][-1]
+    mask = ring_size - 1
+    empty_window = jnp.where(buffer > ring_size, jnp.inf, 0.0)
+    start = (jnp.zeros(ring_size), jnp.zeros((), int), jnp.zeros(()), empty_window)
+    work, window = lax.scan(arrive, start, (gaps, service))[1]
+    wait = jnp.maximum(jnp.pad(work[:-1], (1, 0)) - gaps, 0.0)
+    accepted = wait <= jnp.pad(window[:-1], (1, 0)) + _TIE
+    return lax.scan(count, _Tally(), (wait, accepted, work > window + _TIE))[0]

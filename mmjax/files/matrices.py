@@ -1,0 +1,82 @@
+"""D0, D1, ... as plain text, the way MATLAB, NumPy and spreadsheets write matrices."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .cells import BadCell, decimal_mark, is_number, numbers
+from .source import quoted
+
+_LABEL = re.compile(r"\s*(?:>>+\s*)?([A-Za-z][\w.]*(?:\{\d+\})?)\s*(?:[=:]|[\s,;]*$)")
+_MATLAB_SCALE = re.compile(r"\s*(1\.0e[+-]\d+)\s*\*\s*")
+
+
+@dataclass
+class _Block:
+    """The rows under one label."""
+
+    label: str
+    rows: list[tuple[int, float, list[str]]] = field(default_factory=list)  # line number, common factor, cells
+
+
+def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]:
+    """The square matrices of a file, which stand one below the other or side by side."""
+    blocks = [block for block in _blocks(lines) if block.rows]
+    if not blocks:
+        raise ValueError("found no model: expected the JSON that save writes, or D0 and D1 as rows of numbers.")
+    labels = [block.label.upper() for block in blocks]
+    if sorted(labels) == sorted(f"D{k}" for k in range(len(blocks))):
+        blocks.sort(key=lambda block: int(block.label[1:]))
+    elif len(blocks) > 1 and any(re.fullmatch(r"D\d+", label) for label in labels):
+        raise ValueError(
+            f"the matrices are labelled {quoted(', '.join(labels))}; expected D0, D1, ... with none left out."
+        )
+    rows = [row for block in blocks for row in block.rows]
+    mark = decimal or decimal_mark(cell for _, _, cells in rows for cell in cells)
+    table = []
+    for number, factor, cells in rows:
+        if len(cells) != len(rows[0][2]):
+            raise ValueError(f"line {number} has {len(cells)} entries in a row where the first has {len(rows[0][2])}.")
+        try:
+            table.append(factor * numbers(cells, mark)[0])
+        except BadCell as bad:
+            raise ValueError(f"line {number}: {quoted(cells[bad.index])} {bad.problem}.") from None
+    height, width = len(table), len(table[0])
+    if height % width == 0:
+        return np.vsplit(np.array(table), height // width)
+    if width % height == 0:
+        return np.hsplit(np.array(table), width // height)
+    raise ValueError(f"{height} rows of {width} numbers do not make square matrices; remove row and column labels.")
+
+
+def _blocks(lines: Iterable[str]) -> list[_Block]:
+    blocks, factor, bracketed = [_Block("")], 1.0, False
+    for number, line in enumerate(lines, start=1):
+        if re.match(r"\s*Columns? \d", line):
+            raise ValueError(f"line {number}: MATLAB has wrapped the matrix; write it with writematrix instead.")
+        line = re.sub(r"^\s*[#%]\s*(D\d+)\s*$", r"\1", line)
+        line = re.split(r"[#%`]|//", line)[0].replace('"', "")
+        if label := _LABEL.match(line):
+            line = line[label.end() :]
+            if label[1].lower() not in ("nan", "inf"):
+                blocks.append(_Block(label[1]))
+                factor = 1.0
+            if "=" not in label[0] and not re.fullmatch(r"[Dd]\d+", label[1]):
+                continue  # a detail of an export, such as "Phases: 2"
+        if scale := _MATLAB_SCALE.fullmatch(line):
+            factor = float(scale[1])
+            continue
+        bracketed = bracketed or "[" in line
+        for text in re.split(r"[;\]]", re.sub(r"[\w.]*\(|[\[){}]", " ", line)) if bracketed else [line]:
+            cells = _cells(text, bracketed)
+            if cells and 2 * sum(map(is_number, cells)) >= len(cells) and (is_number(cells[0]) or blocks[-1].rows):
+                blocks[-1].rows.append((number, factor, cells))
+    return blocks
+
+
+def _cells(text: str, bracketed: bool) -> list[str]:
+    text = text.strip(" \t\n,;")
+    commas_are_decimal = not bracketed and re.search(r"[;\t ]", text) and not re.search(r",\s|\s,", text)
+    return [cell for cell in re.split(r"[; \t]+" if commas_are_decimal else r"[, \t]+", text) if cell]

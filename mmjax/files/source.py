@@ -1,0 +1,120 @@
+"""The one place where a user's file is opened, unpacked and decoded."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+Path = str | os.PathLike[str]
+
+BLOCK = 1 << 20
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_FOREIGN = {
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Office document; save the sheet as CSV",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first",
+    b"\x04\x22\x4d\x18": "compressed with lz4; unpack it first",
+    b"MATLAB ": "a MATLAB file; write it as text with writematrix",
+    b"%PDF": "a PDF document",
+    b"PAR1": "a Parquet file; export it as CSV",
+}
+
+
+class Source:
+    """The unpacked bytes of a file, read once from start to end, so that a pipe will do."""
+
+    def __init__(self, stream: Any, size_on_disk: int) -> None:
+        self._stream, self._size_on_disk = stream, size_on_disk
+        self._bytes_read, self._limit, self._too_large = 0, float("inf"), ""
+        self.cut_off = False
+        self._pending = b""
+        self.head = self._pending = self.read(4096)
+        if not self.head:
+            raise ValueError("the file is empty.")
+
+    def limit(self, size: int, too_large: str) -> None:
+        """Refuse a file of more than `size` bytes: now if its size tells, or else once that much is unpacked."""
+        self._limit, self._too_large = size, too_large
+        if self._size_on_disk > size:
+            raise ValueError(too_large)
+
+    def read(self, size: int = BLOCK) -> bytes:
+        """The next `size` bytes, or fewer at the end."""
+        parts, self._pending = [self._pending[:size]], self._pending[size:]
+        missing = size - len(parts[0])
+        try:
+            while missing and not self.cut_off and (part := self._stream.read1(min(missing, BLOCK))):
+                parts.append(part)
+                missing -= len(part)
+                self._bytes_read += len(part)
+                if self._bytes_read > self._limit:
+                    raise ValueError(self._too_large)
+        except EOFError:
+            self.cut_off = True
+        except (zlib.error, lzma.LZMAError, OSError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise ValueError(f"the compressed data is damaged ({error}); copy the file again.") from None
+        return b"".join(parts)
+
+    def lines(self, foreign: str, longest: int = BLOCK) -> Iterator[str]:
+        """The lines of a text file, each with its "\\n". `foreign` says what the caller would have read."""
+        # Only digits and column names matter, so a letter of an unknown code page may become U+FFFD.
+        decoder = codecs.getincrementaldecoder(self._encoding(foreign))(errors="replace")
+        newlines = io.IncrementalNewlineDecoder(decoder, translate=True)
+        rest = ""
+        while block := self.read():
+            # Files that were joined have a byte-order mark in the middle.
+            text, end, rest = (rest + newlines.decode(block).replace("\ufeff", "")).rpartition("\n")
+            if len(rest) > longest:
+                raise ValueError(f"a line has more than {longest:,} characters. {foreign}")
+            yield from io.StringIO(text + end)
+        rest += newlines.decode(b"", final=True)
+        if rest and not self.cut_off:
+            yield from io.StringIO(rest)
+
+    def _encoding(self, foreign: str) -> str:
+        for magic, what in _FOREIGN.items():
+            if self.head.startswith(magic):
+                raise ValueError(f"the file is {what}. {foreign}")
+        encoding = next((name for mark, name in _MARKS.items() if self.head.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and self.head.count(0) > 0.4 * len(self.head):
+            encoding = "utf-16-le" if self.head[1::2].count(0) > self.head[::2].count(0) else "utf-16-be"
+        text = self.head.decode(encoding, "replace")
+        controls = len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text))
+        if controls > 2 + 0.04 * len(text) or (encoding != "utf-8" and not re.search(r"[0-9a-z]", text)):
+            raise ValueError(f"the file holds binary data of an unknown kind. {foreign}")
+        return encoding
+
+
+@contextmanager
+def open_source(path: Path) -> Iterator[Source]:
+    """Open a file, compressed or not. A `ValueError` raised while it is open gets the file's name in front."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file name, not {type(path).__name__}.")
+    with ExitStack() as stack:
+        stream = stack.enter_context(open(os.path.expanduser(path), "rb"))
+        size = os.fstat(stream.fileno()).st_size
+        unpack = next((opener for magic, opener in _COMPRESSIONS.items() if stream.peek(6).startswith(magic)), None)
+        try:
+            yield Source(stack.enter_context(unpack(stream)) if unpack else stream, size)
+        except ValueError as error:
+            raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def quoted(text: object) -> str:
+    """Text from a file, made short and safe for a message."""
+    return repr(text if len(text := str(text)) <= 60 else text[:57] + "...")

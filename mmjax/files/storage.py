@@ -1,0 +1,191 @@
+"""`save` and `load`: models and queues as readable JSON."""
+
+import gzip
+import inspect
+import json
+import re
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from ..models import arrivals, bounded_laws, fluid, phase_type, skewed_laws
+from ..models.base import Model
+from ..models.queue import Queue
+from ..numerics.checks import is_traced, require_float64
+from .atomic import replacing
+from .matrices import read_matrices
+from .source import Path, open_source, quoted
+
+VERSION = 1
+MAX_BYTES = 2**30
+_FORMATS = "A model file is the JSON that save writes, or D0 and D1 as text."
+_TYPES: dict[str, type[Model]] = {
+    kind.__name__: kind
+    for kind in [
+        *(arrivals.Poisson, arrivals.BatchPoisson, arrivals.MMPP, arrivals.MAP, arrivals.BMAP, arrivals.Renewal),
+        *(bounded_laws.Deterministic, bounded_laws.Discrete, bounded_laws.Uniform),
+        *(phase_type.Exponential, phase_type.Erlang, phase_type.HyperExponential, phase_type.PhaseType),
+        *(skewed_laws.Gamma, skewed_laws.LogNormal, skewed_laws.Pareto),
+        *(Queue, fluid.MMRP, fluid.FluidQueue),
+    ]
+}
+
+
+def save(model: Model, path: Path) -> None:
+    """Write an arrival model, a service law, a fluid source or a queue as JSON, which `load` reads back bit for bit.
+
+    The keys are the constructor's arguments. The file is replaced in one step, so a failure leaves the old one whole.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mj.save(mj.Erlang(3, 0.1), pathlib.Path(folder, "law.json"))
+    ...     mj.load(pathlib.Path(folder, "law.json"))
+    Erlang(stages=3, rate=0.1)
+    """
+    if is_traced(model):
+        raise TypeError("model is traced, so it has no values to save; call save outside jit, vmap and grad.")
+    description = _describe(model)
+    try:
+        _build(description, "model")
+    except ValueError as error:
+        raise ValueError(f"model would not load again, so it was not saved: {error}") from None
+    text = _format({"format": "mmjax", "version": VERSION, **description}, "") + "\n"
+    with replacing(path) as file:
+        file.write(gzip.compress(text.encode()) if str(path).endswith(".gz") else text.encode())
+
+
+def load(path: Path, *more_paths: Path, decimal: Literal[".", ","] | None = None) -> Any:
+    """Read what `save` wrote, or a `MAP` or `BMAP` from the matrices D0, D1, ... as text. Nothing in a file is run.
+
+    Args:
+        path: A JSON file, or a text file of matrices, one below the other or side by side.
+        more_paths: Files with the further matrices, as in `load("D0.txt", "D1.txt")`.
+        decimal: The decimal mark of the matrices, where their numbers leave it open.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "map.txt").write_text("D0 = [-3 1; 0 -2]\\nD1 = [2 0; 1 1]")
+    ...     mj.load(pathlib.Path(folder, "map.txt"))
+    MAP(D0=[[-3.0, 1.0], [0.0, -2.0]], D1=[[2.0, 0.0], [1.0, 1.0]])
+    """
+    require_float64()
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    matrices: list[np.ndarray] = []
+    for done, each in enumerate([path, *more_paths]):
+        with open_source(each) as source:
+            source.limit(MAX_BYTES, f"the file is larger than {MAX_BYTES >> 30} GiB. {_FORMATS}")
+            lines = list(source.lines(_FORMATS, longest=1 << 26))
+            if source.cut_off:
+                raise ValueError("the compressed file is cut off; copy it again.")
+            # Blank lines stand in for comments and code fences, so that errors give the right line.
+            text = "".join("\n" if line.lstrip().startswith(("//", "#", "```")) else line for line in lines)
+            if re.match(r"\s*\{\s*[^\s\[]", text) and not more_paths:
+                return _from_json(text)
+            matrices += read_matrices(lines, decimal)
+            if done == len(more_paths):
+                return _from_matrices(matrices)
+
+
+def _from_matrices(matrices: list[np.ndarray]) -> Model:
+    if len(matrices) == 1:
+        raise ValueError('found one matrix; put D1 below D0, or give both files, as in load("D0.txt", "D1.txt").')
+    if (np.diag(matrices[0]) >= 0).any():
+        raise ValueError("the first matrix must be D0, whose diagonal is negative; put D0 before D1.")
+    return arrivals.MAP(*matrices) if len(matrices) == 2 else arrivals.BMAP(matrices)
+
+
+def _arguments(kind: type[Model]) -> dict[str, str]:
+    """Each argument of a constructor, with the field that keeps it."""
+    return dict(zip(inspect.signature(kind).parameters, kind._fields, strict=True))
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    kind = type(model)
+    if _TYPES.get(kind.__name__) is not kind:
+        advice = "pass its .model" if hasattr(model, "model") else "the order is save(model, path)"
+        raise TypeError(f"model must be one of mmjax's models or queues, not {kind.__name__}; {advice}.")
+    values = {argument: getattr(model, field) for argument, field in _arguments(kind).items()}
+    plain = {name: _describe(x) if isinstance(x, Model) else np.asarray(x).tolist() for name, x in values.items()}
+    return {"type": kind.__name__, **plain}
+
+
+def _format(value: Any, indent: str) -> str:
+    """JSON with one row of a matrix a line."""
+    inner = indent + "  "
+    if isinstance(value, dict):
+        items = ",\n".join(f'{inner}"{key}": {_format(item, inner)}' for key, item in value.items())
+        return f"{{\n{items}\n{indent}}}"
+    if isinstance(value, list) and isinstance(value[0], list):
+        items = ",\n".join(inner + _format(item, inner) for item in value)
+        return f"[\n{items}\n{indent}]"
+    return json.dumps(value, allow_nan=False)
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key.strip() in entries:
+            raise ValueError(f"the key {quoted(key)} is there twice; delete one.")
+        entries[key.strip()] = value
+    return entries
+
+
+def _from_json(text: str) -> Model:
+    try:
+        entries = json.loads(re.sub(r",(\s*[\]}])", r"\1", text), object_pairs_hook=_no_repeats)
+        if str(entries.pop("format", "mmjax")).strip().lower() != "mmjax":
+            raise ValueError(f'its "format" is not "mmjax". {_FORMATS}')
+        version = entries.pop("version", VERSION)
+        if version not in (VERSION, str(VERSION)):
+            raise ValueError(f"it has format version {quoted(version)}, and this mmjax reads {VERSION}; upgrade mmjax.")
+        if "type" not in entries and {"D0", "D1"} <= entries.keys():
+            entries["type"] = "MAP"
+        return _build(entries, "model")
+    except json.JSONDecodeError as error:
+        raise ValueError(f"line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}.") from None
+    except (RecursionError, OverflowError):
+        raise ValueError(f"it is nested too deeply, or holds a number past float64. {_FORMATS}") from None
+
+
+def _build(entries: dict[str, Any], place: str) -> Model:
+    name = str(entries.get("type", "")).strip().lower()
+    kind = next((kind for known, kind in _TYPES.items() if known.lower() == name), None)
+    if kind is None:
+        raise ValueError(f'the "type" of {place} is {quoted(entries.get("type"))}; use one of {", ".join(_TYPES)}.')
+    arguments = _arguments(kind)
+    given = {key: value for key, value in entries.items() if key not in ("type", "comment")}
+    # A misspelt "buffer" must not turn into an unlimited queue, so unknown keys are refused.
+    for problem, keys in [("has the unknown key", given.keys() - arguments), ("lacks", arguments - given.keys())]:
+        if keys and (problem, keys) != ("lacks", {"buffer"}):
+            raise ValueError(f"{place} {problem} {quoted(min(keys))}; a {kind.__name__} has {', '.join(arguments)}.")
+    values = {key: _value(value, f"{place}.{key}") for key, value in given.items()}
+    try:
+        model = kind(**values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in {place}, {error}") from None
+    # The constructor rebuilds diagonals, which can move their last bit; what was saved is to come back unchanged.
+    for argument, field in arguments.items():
+        if field in kind._ranks:
+            saved, built = np.asarray(values[argument], float), np.asarray(getattr(model, field))
+            if saved.shape == built.shape and np.allclose(saved, built, rtol=1e-13, atol=0):
+                with jax.ensure_compile_time_eval():
+                    model = model._replace(**{field: jax.numpy.asarray(saved)})
+    return model
+
+
+def _value(value: Any, place: str) -> Any:
+    if isinstance(value, dict):
+        return _build(value, place)
+    if isinstance(value, list):
+        return [_value(item, place) for item in value]
+    if isinstance(value, str | bool):
+        try:
+            value = float(str(value))
+        except ValueError:
+            raise ValueError(f"{place} holds {quoted(value)} where a number belongs.") from None
+    if value is None:
+        return None
+    is_count = place.endswith((".buffer", ".stages")) and float(value).is_integer() and abs(value) < 2**53
+    return int(value) if is_count else float(value)

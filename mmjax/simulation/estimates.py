@@ -1,0 +1,101 @@
+"""Estimates and their standard errors, from independent runs."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+
+class Estimate(NamedTuple):
+    """A simulated `value` and its `standard_error`, as arrays of one shape."""
+
+    value: Float[np.ndarray, "*shape"]
+    standard_error: Float[np.ndarray, "*shape"]
+
+
+class Observations(NamedTuple):
+    """Weighted values. Those of one run may depend on each other; those of different runs do not."""
+
+    run: Int[np.ndarray, " n"]
+    value: Float[np.ndarray, " n"]
+    weight: Float[np.ndarray, " n"]
+
+    def average(self, values: np.ndarray, runs: int) -> tuple[float, float]:
+        """The ratio of sums over all runs, and its standard error by the delta method."""
+        totals = np.bincount(self.run, self.weight * values, runs)
+        weights = np.bincount(self.run, self.weight, runs)
+        mean = totals.sum() / weights.sum()
+        return mean, np.std(totals - mean * weights, ddof=1) * np.sqrt(runs) / weights.sum()
+
+    def fraction(self, values: np.ndarray, runs: int) -> tuple[float, float]:
+        """As `average`, but what was never seen is not declared impossible: the error is at least one observation."""
+        mean, error = self.average(values, runs)
+        return mean, max(error, 1 / len(values))
+
+
+class SimulatedDistribution:
+    """What a `Simulation` saw of one quantity. Every method returns an `Estimate`.
+
+    The axes are those of the exact measures: buffers, then times, then the method's own argument.
+    """
+
+    def __init__(self, cells: Sequence[Observations], shape: tuple[int, ...], runs: int) -> None:
+        self._cells, self._shape, self._runs = cells, shape, runs
+
+    def __repr__(self) -> str:
+        value, error = self.mean()
+        return f"SimulatedDistribution(mean={value}, standard_error={error}, runs={self._runs})"
+
+    def mean(self) -> Estimate:
+        """E[X]."""
+        return self.moment(1)
+
+    def moment(self, k: ArrayLike) -> Estimate:
+        """E[X^k]."""
+        return self._each("k", k, lambda cell, k: cell.average(cell.value**k, self._runs))
+
+    def var(self) -> Estimate:
+        """The variance."""
+
+        def spread(cell: Observations, _: float) -> tuple[float, float]:
+            return cell.average((cell.value - np.average(cell.value, weights=cell.weight)) ** 2, self._runs)
+
+        return self._each("", 0, spread)
+
+    def std(self) -> Estimate:
+        """The standard deviation."""
+        variance, error = self.var()
+        return Estimate(np.sqrt(variance), error / (2 * np.sqrt(np.where(variance > 0, variance, 1))))
+
+    def cdf(self, x: ArrayLike) -> Estimate:
+        """P(X ≤ x)."""
+        return self._each("x", x, lambda cell, x: cell.fraction(cell.value <= _just_above(x), self._runs))
+
+    def sf(self, x: ArrayLike) -> Estimate:
+        """P(X > x)."""
+        return self._each("x", x, lambda cell, x: cell.fraction(cell.value > _just_above(x), self._runs))
+
+    def pmf(self, k: ArrayLike) -> Estimate:
+        """P(X = k), for a count."""
+        return self._each("k", k, lambda cell, k: cell.fraction(cell.value == k, self._runs))
+
+    def laplace(self, s: ArrayLike) -> Estimate:
+        """E[exp(−sX)], for real s."""
+        return self._each("s", s, lambda cell, s: cell.average(np.exp(-s * cell.value), self._runs))
+
+    def _each(
+        self, name: str, argument: ArrayLike, estimate: Callable[[Observations, float], tuple[float, float]]
+    ) -> Estimate:
+        points = np.asarray(argument)
+        if points.dtype.kind not in "iuf" or np.isnan(points).any():
+            raise ValueError(f"{name} must be real numbers, not {argument!r}.")
+        pairs = np.array([[estimate(cell, point) for point in points.ravel()] for cell in self._cells])
+        pairs = pairs.reshape(*self._shape, *points.shape, 2)
+        return Estimate(pairs[..., 0][()], pairs[..., 1][()])
+
+
+def _just_above(x: float) -> float:
+    """Constant service gives atoms, which rounding must not move past x."""
+    return x * (1 + 1e-11)
