@@ -1,0 +1,104 @@
+"""An MMPP or a MAP as one array of rates, and as unconstrained parameters.
+
+`rates[0]` holds the rates of phase changes without an arrival and has a zero diagonal; `rates[1]` is D1.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+import mmjax as mj
+from fitting import inputs
+
+
+def free_entries(phases: int, family: str) -> Bool[np.ndarray, "2 m m"]:
+    eye = np.eye(phases, dtype=bool)
+    return np.stack([~eye, eye | (family == "map")])
+
+
+def build(rates: Any, family: str) -> Any:
+    xp = jnp if inputs.traced(rates) else np
+    hidden, D1 = rates[0], rates[1]
+    if family == "mmpp":
+        return mj.MMPP(hidden - xp.diag(hidden.sum(axis=1)), xp.diag(D1))
+    return mj.MAP(hidden - xp.diag(rates.sum(axis=(0, 2))), D1)
+
+
+def family_of(model: Any) -> str:
+    inputs.require_arrivals("initial", model)
+    return "map" if np.any(np.asarray(model.D1)[~np.eye(model.phases, dtype=bool)]) else "mmpp"
+
+
+def rates_of(model: Any, phases: int, family: str) -> Float[np.ndarray, "2 m m"]:
+    """The rates of the model that a caller passed as `initial`."""
+    if family_of(model) == "map" != family:
+        raise ValueError('initial changes phase at arrivals, so it is no MMPP; pass family="map".')
+    if len(model.D) > 2:
+        raise TypeError("initial sends batches, but the fits are of an MMPP or a MAP.")
+    if model.phases != phases:
+        raise ValueError(f"initial has {model.phases} phases, but phases is {phases}.")
+    return np.where(free_entries(phases, family), np.asarray(model.D), 0.0)
+
+
+def fixed_entries(fixed: Any, phases: int) -> Bool[np.ndarray, "2 m m"]:
+    """The mask that a name, several names, or a dict of names to masks stands for."""
+    if not isinstance(fixed, Mapping):
+        fixed = dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
+    held = np.zeros((2, phases, phases), bool)
+    for name, value in fixed.items():
+        if name not in ("Q", "rates", "D0", "D1"):
+            raise ValueError(f'fixed can name "Q", "rates", "D0" and "D1", not {name!r}.')
+        mask, shape = np.asarray(value), (phases,) if name == "rates" else (phases, phases)
+        if mask.dtype != bool or mask.shape not in ((), shape):
+            raise ValueError(
+                f"fixed[{name!r}] must be True, or booleans of shape {shape}; the values come from initial."
+            )
+        mask = np.broadcast_to(mask, shape)
+        held[int(name in ("rates", "D1"))] |= np.diag(mask) if name == "rates" else mask
+    return held
+
+
+class Parameters(NamedTuple):
+    """The logs of the `free` rates are the parameters; the others keep their values in `base`."""
+
+    family: str
+    base: Float[np.ndarray, "2 m m"]
+    free: Bool[np.ndarray, "2 m m"]
+
+    @classmethod
+    def all_free(cls, phases: int, family: str) -> "Parameters":
+        return cls(family, np.zeros((2, phases, phases)), free_entries(phases, family))
+
+    def point(self, rates: Float[np.ndarray, "*points 2 m m"]) -> Float[np.ndarray, "*points parameters"]:
+        return np.log(rates[..., self.free])
+
+    def model(self, point: Float[Array | np.ndarray, " parameters"]) -> Any:
+        if inputs.traced(point):
+            return build(jnp.asarray(self.base).at[np.nonzero(self.free)].set(jnp.exp(point)), self.family)
+        rates = self.base.copy()
+        rates[self.free] = np.exp(point)
+        return build(rates, self.family)
+
+
+def mean_rate(rates: Float[np.ndarray, "2 m m"]) -> float:
+    """The arrival rate, to the accuracy that a start needs, with nothing to compile."""
+    jumps = rates.sum(axis=0)
+    return float(
+        np.linalg.solve((jumps - np.diag(jumps.sum(axis=1)) + 1).T, np.ones(len(jumps))) @ rates[1].sum(axis=1)
+    )
+
+
+def random_rates(random: np.random.Generator, phases: int, family: str) -> Float[np.ndarray, "2 m m"]:
+    """A model of rate 1 whose phases last from one packet to a hundred thousand."""
+    free = free_entries(phases, family)
+    if family == "map" and random.random() < 0.5:
+        rates = np.exp(random.normal(0, 2.0, free.shape))  # also smooth and negatively correlated traffic
+    else:
+        levels = np.exp(np.sort(random.normal(0, random.uniform(0.2, 1.5), phases)))
+        leaving = 10 ** (random.uniform(-4, 0) + random.normal(0, 0.6, (phases, 1)))
+        rates = leaving * np.exp(random.normal(0, 0.7, free.shape)) / phases
+        rates[1] = 0.1 * rates[1] + np.diag(levels)
+    return rates * free / mean_rate(rates * free)
