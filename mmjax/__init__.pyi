@@ -42,3 +42,4 @@ from .simulation.runs import simulate as simulate
 from .simulation.trace_replay import Replay as Replay
 from .simulation.trace_replay import replay as replay
 from .solvers.band import default_band as default_band
+from .sweeps.run import sweep as sweep

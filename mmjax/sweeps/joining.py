@@ -1,0 +1,105 @@
+"""Answering an axis of buffer sizes with one scan, where the traced program shows that this changes nothing.
+
+The function was written for one buffer. Called with all of them, the measures add an axis for the buffers. That
+gives the same numbers if every later step carries this axis along and does not act across it. To tell the axis from
+the others, the list is padded to a length that occurs nowhere in the program for one buffer.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import Int
+
+from .tracing import Program, nested
+
+FEWEST_JOINED = 3
+"""Fewer values gain nothing, and [0, 1] could pass for a vector of probabilities."""
+
+# Steps that can keep the length of an axis and still mix its entries.
+_MIXING = frozenset(
+    {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp", "sort", "rev", "fft", "top_k", "pad"}
+    | {"gather", "scatter", "scatter-add", "dynamic_update_slice", "conv_general_dilated", "scan", "while"}
+)
+
+
+def padded(values: Int[np.ndarray, " values"], alone: Program) -> Int[np.ndarray, " padded"]:
+    """`values`, with the last repeated until their number is the length of no axis of `alone`."""
+    taken = {length for shape in _shapes(alone.jaxpr) for length in shape}
+    length = len(values)
+    while length in taken:
+        length += 1
+    return np.pad(values, (0, length - len(values)), mode="edge")
+
+
+def keeps_apart(together: Program, alone: Program, length: int) -> bool:
+    """Whether `together` is `alone` done for each entry of its axes of `length` entries."""
+    if len({jax.tree.structure(together.result), jax.tree.structure(alone.result)}) > 1:
+        return False
+    pairs = zip(jax.tree.leaves(together.result), jax.tree.leaves(alone.result), strict=True)
+    if not all(joint.shape.count(length) <= 1 and _without(joint.shape, length) == one.shape for joint, one in pairs):
+        return False
+    if not any(length in leaf.shape for leaf in jax.tree.leaves(together.result)):
+        return False
+    # An axis whose length follows the buffer, as a queue length's does, means something else once it is shared.
+    known = {_without(shape, 1) for shape in _shapes(alone.jaxpr)} | {()}
+    if any(_without(shape, length, 1) not in known for shape in _shapes(together.jaxpr) if length in shape):
+        return False
+    return _carries(together.jaxpr, length)
+
+
+def buffers_first(function: Callable[..., Any], length: int, kept: int) -> Callable[..., Any]:
+    """`function`, with the buffer axis of each result put first and cut to its `kept` true entries."""
+
+    def arranged(leaf: Any) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        if length in leaf.shape:
+            return jnp.moveaxis(leaf, leaf.shape.index(length), 0)[:kept]
+        return jnp.broadcast_to(leaf, (kept, *leaf.shape))
+
+    return lambda **point: jax.tree.map(arranged, function(**point))
+
+
+def _carries(jaxpr: core.Jaxpr, length: int) -> bool:
+    for step in jaxpr.eqns:
+        given = [shape for variable in step.invars if length in (shape := _shape(variable))]
+        if not given:
+            continue
+        made = [_shape(variable) for variable in step.outvars]
+        if step.primitive.name in _MIXING or any(shape.count(length) > 1 for shape in given + made):
+            return False
+        inner = list(core.jaxprs_in_params(step.params))
+        if inner:
+            # A call that holds a loop is a solver, whose contract is to answer each buffer as if it were alone.
+            if not all(_loops(program) or _carries(program, length) for program in inner):
+                return False
+        elif not all(length in shape for shape in made):
+            return False
+        if step.primitive.name == "reshape" and _before(given[0], length) != _before(made[0], length):
+            return False
+    return True
+
+
+def _loops(jaxpr: core.Jaxpr) -> bool:
+    return any(step.primitive.name in ("scan", "while") for inner in nested(jaxpr) for step in inner.eqns)
+
+
+def _shape(variable: Any) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
+
+
+def _shapes(jaxpr: core.Jaxpr) -> set[tuple[int, ...]]:
+    variables = [*jaxpr.constvars, *jaxpr.invars, *(output for step in jaxpr.eqns for output in step.outvars)]
+    return {_shape(variable) for variable in variables}
+
+
+def _without(shape: tuple[int, ...], *lengths: int) -> tuple[int, ...]:
+    return tuple(size for size in shape if size not in lengths)
+
+
+def _before(shape: tuple[int, ...], length: int) -> int:
+    return math.prod(shape[: shape.index(length)])
