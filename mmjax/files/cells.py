@@ -1,6 +1,7 @@
 """Numbers and dates as people write them, read without rounding."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -12,7 +13,8 @@ from .packets import PARTS
 from .source import quoted
 
 _SPACERS = "'’\u00a0\u202f\u2009"
-_NUMBER = re.compile(rf"[+\-−]?(?:\d[\d.,{_SPACERS}]*|[.,]\d+)(?:[eE][+\-−]?\d+)?")
+_NUMBER = re.compile(rf"[+-]?(?:\d[\d.,{_SPACERS}]*|[.,]\d+)(?:[eE][+-]?\d+)?")
+_MISSING = re.compile(r"[+-]?(?:nan|inf|infinity)|n/?a|null|none|#(?:n/a|nv|[a-z/0]+[!?])", re.IGNORECASE)
 _ADDRESS = re.compile(r"\d{1,3}(?:\.\d{1,3}){3}")
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}|[A-Za-z]{3,9} +\d{1,2},? +\d{4}"
 _MOMENT = re.compile(
@@ -34,7 +36,20 @@ class BadCell(Exception):
 
 
 def is_number(cell: str) -> bool:
+    cell = _ordinary(cell)
     return bool(_NUMBER.fullmatch(cell)) and not _ADDRESS.fullmatch(cell) and not is_date(cell)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is what programs write in place of a number."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def _ordinary(cell: str) -> str:
+    """Full-width digits and typographic minus signs as ASCII. Thin spaces stay: they, not " ", mark thousands."""
+    if cell.isascii():
+        return cell
+    return "".join(x if x in _SPACERS else unicodedata.normalize("NFKC", x) for x in cell).replace("−", "-")
 
 
 def is_date(cell: str) -> bool:
@@ -73,7 +88,7 @@ def decimal_mark(cells: Iterable[str], whole_cells: Iterable[str] = ()) -> str:
 def _plain(cell: str, mark: str) -> str | None:
     """A number with no thousands marks and a decimal point, or `None` if it is no number under this decimal mark."""
     between = f"[{',' if mark == '.' else '.'}{_SPACERS} ]"
-    cell = cell.replace("−", "-")
+    cell = _ordinary(cell)
     if re.fullmatch(
         rf"[+-]?(?:\d+|[1-9]\d{{0,2}}(?:{between}\d{{3}})+|(?=.\d))(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?", cell
     ):

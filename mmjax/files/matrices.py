@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .cells import BadCell, decimal_mark, is_number, numbers
+from .cells import BadCell, decimal_mark, is_missing, is_number, numbers
 from .source import quoted
 
 _LABEL = re.compile(r"\s*(?:>>+\s*)?([A-Za-z][\w.]*(?:\{\d+\})?)\s*(?:[=:]|[\s,;]*$)")
@@ -48,7 +48,7 @@ def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]
         return np.vsplit(np.array(table), height // width)
     if width % height == 0:
         return np.hsplit(np.array(table), width // height)
-    raise ValueError(f"{height} rows of {width} numbers do not make square matrices; remove row and column labels.")
+    raise ValueError(f"{height} rows of {width} numbers do not make square matrices; remove any labels and words.")
 
 
 def _blocks(lines: Iterable[str]) -> list[_Block]:
@@ -57,12 +57,11 @@ def _blocks(lines: Iterable[str]) -> list[_Block]:
         if re.match(r"\s*Columns? \d", line):
             raise ValueError(f"line {number}: MATLAB has wrapped the matrix; write it with writematrix instead.")
         line = re.sub(r"^\s*[#%]\s*(D\d+)\s*$", r"\1", line)
-        line = re.split(r"[#%`]|//", line)[0].replace('"', "")
-        if label := _LABEL.match(line):
+        line = re.split(r"#(?![A-Z/0]+[!?]|N/A)|[%`]|//", line)[0].replace('"', "")
+        if (label := _LABEL.match(line)) and not is_missing(label[1]):
             line = line[label.end() :]
-            if label[1].lower() not in ("nan", "inf"):
-                blocks.append(_Block(label[1]))
-                factor = 1.0
+            blocks.append(_Block(label[1]))
+            factor = 1.0
             if "=" not in label[0] and not re.fullmatch(r"[Dd]\d+", label[1]):
                 continue  # a detail of an export, such as "Phases: 2"
         if scale := _MATLAB_SCALE.fullmatch(line):
@@ -71,7 +70,8 @@ def _blocks(lines: Iterable[str]) -> list[_Block]:
         bracketed = bracketed or "[" in line
         for text in re.split(r"[;\]]", re.sub(r"[\w.]*\(|[\[){}]", " ", line)) if bracketed else [line]:
             cells = _cells(text, bracketed)
-            if cells and 2 * sum(map(is_number, cells)) >= len(cells) and (is_number(cells[0]) or blocks[-1].rows):
+            numeric = [is_number(cell) or is_missing(cell) for cell in cells]
+            if cells and 2 * sum(numeric) >= len(cells) and (numeric[0] or blocks[-1].rows):
                 blocks[-1].rows.append((number, factor, cells))
     return blocks
 

@@ -4,6 +4,7 @@ import gzip
 import inspect
 import json
 import re
+import warnings
 from typing import Any, Literal
 
 import jax
@@ -155,12 +156,15 @@ def _build(entries: dict[str, Any], place: str) -> Model:
     if kind is None:
         raise ValueError(f'the "type" of {place} is {quoted(entries.get("type"))}; use one of {", ".join(_TYPES)}.')
     arguments = _arguments(kind)
-    given = {key: value for key, value in entries.items() if key not in ("type", "comment")}
-    # A misspelt "buffer" must not turn into an unlimited queue, so unknown keys are refused.
-    for problem, keys in [("has the unknown key", given.keys() - arguments), ("lacks", arguments - given.keys())]:
-        if keys and (problem, keys) != ("lacks", {"buffer"}):
-            raise ValueError(f"{place} {problem} {quoted(min(keys))}; a {kind.__name__} has {', '.join(arguments)}.")
-    values = {key: _value(value, f"{place}.{key}") for key, value in given.items()}
+    unknown, lacking = entries.keys() - arguments - {"type", "comment"}, arguments - entries.keys()
+    expected = f"{kind.__name__} has {', '.join(arguments)}"
+    # A misspelt "buffer" must not turn into an unlimited queue.
+    if lacking - {"buffer"} or (lacking and unknown):
+        found = f", and has {quoted(min(unknown))}" if unknown else ""
+        raise ValueError(f"{place} lacks {min(lacking)!r}{found}; {expected}.")
+    if unknown:
+        warnings.warn(f"The key {quoted(min(unknown))} of {place} was ignored; {expected}.", stacklevel=4)
+    values = {key: _value(entries[key], f"{place}.{key}") for key in arguments if key in entries}
     try:
         model = kind(**values)
     except (TypeError, ValueError) as error:

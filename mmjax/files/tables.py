@@ -32,6 +32,10 @@ def read_table(source: Source, options: Options) -> Packets:
         raise ValueError(f"the file is JSON or markup, not a table. {FORMATS}")
     notes: list[str] = []
     layout = find_layout(head, options.decimal, FORMATS)
+    if layout.doubtful_title:
+        notes.append(
+            f"line {layout.doubtful_title}, {quoted(head[layout.first_line - 1].strip())}, was taken as a title."
+        )
     columns = choose_columns(layout.header, layout.units, layout.sample, options, notes)
     kind, unit, calendar = columns.kind, columns.unit, Calendar()
     whole, fraction, gaps, sizes = Growing(np.int64), Growing(np.int64), Growing(float), Growing(np.uint32)

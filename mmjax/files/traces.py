@@ -171,6 +171,6 @@ def _differences(packets: Packets) -> Float[np.ndarray, " gaps"]:
     for start in range(0, len(gaps), piece):
         borrow, fraction = np.divmod(np.diff(packets.fraction[start : start + piece + 1]), PARTS)
         whole = np.diff(packets.times[start : start + piece + 1]) + borrow
-        # A step back by less than 1e-16 would round to 0; its sign is all that is needed.
-        gaps[start : start + piece] = np.where(whole < 0, -1.0, whole + fraction / PARTS)
+        # Whole nanoseconds are exact floats, so such gaps are rounded once. Of a step back only the sign is needed.
+        gaps[start : start + piece] = np.where(whole < 0, -1.0, (whole * 1e9 + fraction / (PARTS // 10**9)) / 1e9)
     return gaps
