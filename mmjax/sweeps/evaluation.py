@@ -1,6 +1,6 @@
 """Filling rows of the results: in compiled chunks with a band that grows where it must, or one call at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,13 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from ..solvers.band import MAX_BAND
 from .executables import LANES, Executable, Machine
 from .grid import Grid
 from .plan import BAD_INPUT, Block, Plan
 from .results import Results
 from .tracing import Program
-
-WIDEST_BAND = 6144
 
 Rows = Int[np.ndarray, " rows"]
 
@@ -61,21 +60,23 @@ class Chunked:
             count = max(len(rows) * self.hosts, LANES * len(self.machine.devices) * self.machine.threads * self.hosts)
             return self._run(block, program, rows, min(count, block.count), pool, keep=keep)
 
-        band, inherent, short = self.plan.band, None, np.zeros(len(rows), bool)
-        while True:
-            band *= 2
-            wider = block.traced(band) if band <= max(WIDEST_BAND, 2 * self.plan.band) else None
+        inherent, short = None, np.zeros(len(rows), bool)
+        for rung, band in enumerate(_wider_bands(self.plan.band)):
+            wider = block.traced(band)
             if not isinstance(wider, Program) or wider.text_digest == program.text_digest:
                 break
-            if inherent is None:
-                unchecked = block.traced(self.plan.band, checked=False)
-                inherent = run(unchecked, rows, keep=False).sum(axis=1) if isinstance(unchecked, Program) else 0
-                short = nans.sum(axis=1) > inherent
-            if short.any():
+            # Each program costs a compilation. Bad input shows in the watched values, so if there is no sign of it,
+            # the first wider band is tried before asking which NaN no band would mend.
+            if inherent is None and (rung > 0 or nans[:, 1].any()):
+                unchecked, suspect = block.traced(self.plan.band, checked=False), nans.any(axis=1)
+                inherent = np.zeros(len(rows), int)
+                if isinstance(unchecked, Program):
+                    inherent[suspect] = run(unchecked, rows[suspect], keep=False).sum(axis=1)
+            floor = 0 if inherent is None else inherent
+            if (short := nans.sum(axis=1) > floor).any():
                 program = wider
                 nans[short] = run(program, rows[short])
-                short = nans.sum(axis=1) > inherent
-            if not short.any():
+            if not (short := nans.sum(axis=1) > floor).any():
                 break
         self._void_hidden(block, rows, nans, short)
 
@@ -177,6 +178,15 @@ def check_alike(results: list[Any]) -> Any:
 
     leaves = [common(*alike) for alike in zip(*map(jax.tree.leaves, results), strict=True)]
     return jax.tree.unflatten(jax.tree.structure(results[0]), leaves)
+
+
+def _wider_bands(first: int) -> Iterator[int]:
+    """Twice `first`, which mends most points, and then longer strides up to the scan's limit."""
+    band = 2 * first
+    while band < MAX_BAND:
+        yield band
+        band *= 3
+    yield MAX_BAND
 
 
 def _as_arrays(result: Any) -> Any:

@@ -6,8 +6,9 @@ the others, the list is padded to a length that occurs nowhere in the program fo
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxtyping import Int
 from .tracing import Program, nested
 
 FEWEST_JOINED = 3
-"""Fewer values gain nothing, and [0, 1] could pass for a vector of probabilities."""
+"""Joining takes three traces, which fewer values do not repay."""
 
 # Steps that can keep the length of an axis and still mix its entries.
 _MIXING = frozenset(
@@ -27,13 +28,59 @@ _MIXING = frozenset(
 )
 
 
-def padded(values: Int[np.ndarray, " values"], alone: Program) -> Int[np.ndarray, " padded"]:
+def _entrywise(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[["Sizes", Any], Any]:
+    def method(sizes: "Sizes", other: Any) -> Any:
+        plain = isinstance(other, Sizes | int | float)
+        pair = (sizes.entries if plain else jnp.asarray(sizes.entries)), getattr(other, "entries", other)
+        result = operation(*(pair[::-1] if reflected else pair))
+        return Sizes(result) if plain else result
+
+    return method
+
+
+class Sizes:
+    """All the buffer sizes, in place of one. `Queue` can list them, and arithmetic acts on each.
+
+    Whatever else could look at them outside the traced program, and so unseen, fails.
+    """
+
+    def __init__(self, entries: np.ndarray) -> None:
+        self.entries = entries
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.entries.tolist())
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("This needs one buffer size at a time.")
+
+    __array__ = __bool__ = __eq__ = __ne__ = __hash__ = __str__ = _refuse
+    __array_ufunc__ = None
+    __add__, __radd__ = _entrywise(operator.add), _entrywise(operator.add, reflected=True)
+    __sub__, __rsub__ = _entrywise(operator.sub), _entrywise(operator.sub, reflected=True)
+    __mul__, __rmul__ = _entrywise(operator.mul), _entrywise(operator.mul, reflected=True)
+    __truediv__, __rtruediv__ = _entrywise(operator.truediv), _entrywise(operator.truediv, reflected=True)
+    __floordiv__ = _entrywise(operator.floordiv)
+
+
+def at_value(function: Callable[..., Any], name: str, value: int | Sizes) -> Callable[..., Any]:
+    """`function` with its argument `name` fixed."""
+
+    def unwrapped(leaf: Any) -> Any:
+        return leaf.entries if isinstance(leaf, Sizes) else leaf
+
+    return lambda **point: jax.tree.map(unwrapped, function(**{**point, name: value}))
+
+
+def padded(values: Int[np.ndarray, " values"], alone: Program) -> Sizes:
     """`values`, with the last repeated until their number is the length of no axis of `alone`."""
     taken = {length for shape in _shapes(alone.jaxpr) for length in shape}
     length = len(values)
     while length in taken:
         length += 1
-    return np.pad(values, (0, length - len(values)), mode="edge")
+    return Sizes(np.pad(values, (0, length - len(values)), mode="edge"))
 
 
 def keeps_apart(together: Program, alone: Program, length: int) -> bool:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ from .columns import Stack, column
 from .grid import Grid
 from .tracing import Program, array_bytes, trace
 
-FIRST_BAND = 24
+FIRST_BAND = 22
+"""Enough for constant service at ordinary loads. Time is linear in the band, so the first try is a tight one."""
 
 BAD_INPUT = (ValueError, TypeError)
 """What the library raises for a point that is bad in itself."""
@@ -187,8 +189,7 @@ def _joined(function: Callable[..., Any], grid: Grid, name: str, band: int) -> P
         return None
     plan = _cut(function, grid.without(name) if picks is None else grid.with_column(name, column(picks)), band)
 
-    def fixed_at(value: Any) -> Callable[..., Any]:
-        return lambda **point: function(**{**point, name: value})
+    fixed_at = partial(joining.at_value, function, name)
 
     def picking(answer_all: Callable[..., Any]) -> Callable[..., Any]:
         return lambda **point: jax.tree.map(lambda leaf: leaf[point[name]], answer_all(**point))

@@ -23,7 +23,7 @@ from .waves import Saved, fingerprint_of, waves
 if TYPE_CHECKING:
     import xarray
 
-_MANY_PROGRAMS = 50
+_MANY_PROGRAMS = 24
 
 
 def sweep(

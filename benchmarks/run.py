@@ -1,0 +1,51 @@
+"""Print the tables of docs/performance.md for this machine: python benchmarks/run.py [SECTION ...]"""
+
+import argparse
+import os
+import platform
+import re
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+# Some sections start a second process, which must find memory left on a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import jax
+import peers
+from kernels import kernels
+from scaling import buffers, compiling, points
+from throughput import phases, single, sweeps
+
+SECTIONS = {section.__name__: section for section in (sweeps, single, phases, buffers, points, compiling, kernels)}
+
+
+def machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    packages = ["jax", "scipy", *(["line-solver"] if peers.has_line() else [])]
+    return (
+        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores; "
+        f"{jax.device_count()} × {jax.devices()[0].device_kind} device; Python {platform.python_version()}, "
+        + ", ".join(f"{name} {version(name)}" for name in packages)
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"no section is called {', '.join(sorted(unknown))}; choose from {', '.join(SECTIONS)}")
+    if not peers.has_line():
+        print("LINE is not installed, so its rows are empty: pip install '.[bench]'", file=sys.stderr)
+    print(f"Measured on: {machine()}.")
+    for name in chosen:
+        began = time.perf_counter()
+        print(f"\n### {name.capitalize()}\n\n{SECTIONS[name].__doc__}.\n\n{SECTIONS[name]()}", flush=True)
+        print(f"({name} took {time.perf_counter() - began:.0f} s)", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()
