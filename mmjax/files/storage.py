@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
@@ -44,6 +45,11 @@ def save(model: Model, path: Path) -> None:
     ...     mj.load(pathlib.Path(folder, "law.json"))
     Erlang(stages=3, rate=0.1)
     """
+    write_model(model, path, None)
+
+
+def write_model(model: Model, path: Path, packet_sizes: Any) -> None:
+    """`packet_sizes` is `None`, or a `Deterministic` or `Discrete` law of bytes to keep beside the model."""
     if is_traced(model):
         raise TypeError("model is traced, so it has no values to save; call save outside jit, vmap and grad.")
     description = _describe(model)
@@ -51,6 +57,10 @@ def save(model: Model, path: Path) -> None:
         _build(description, "model")
     except ValueError as error:
         raise ValueError(f"model would not load again, so it was not saved: {error}") from None
+    if isinstance(packet_sizes, bounded_laws.Discrete):
+        description["packet_sizes"] = {"bytes": packet_sizes.times.tolist(), "probs": packet_sizes.probs.tolist()}
+    elif packet_sizes is not None:
+        description["packet_sizes"] = {"bytes": [float(packet_sizes.time)], "probs": [1.0]}
     text = _format({"format": "mmjax", "version": VERSION, **description}, "") + "\n"
     with replacing(path) as file:
         file.write(gzip.compress(text.encode()) if str(path).endswith(".gz") else text.encode())
@@ -70,28 +80,37 @@ def load(path: Path, *more_paths: Path, decimal: Literal[".", ","] | None = None
     ...     mj.load(pathlib.Path(folder, "map.txt"))
     MAP(D0=[[-3.0, 1.0], [0.0, -2.0]], D1=[[2.0, 0.0], [1.0, 1.0]])
     """
+    return read_model([path, *more_paths], decimal)[0]
+
+
+def read_model(paths: Sequence[Path], decimal: str | None) -> tuple[Model, Any]:
+    """A model, and the packet sizes that `write_model` kept beside it."""
     require_float64()
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     matrices: list[np.ndarray] = []
-    for done, each in enumerate([path, *more_paths]):
-        with open_source(each) as source:
+    for path in paths:
+        with open_source(path) as source:
             source.limit(MAX_BYTES, f"the file is larger than {MAX_BYTES >> 30} GiB. {_FORMATS}")
             lines = list(source.lines(_FORMATS, longest=1 << 26))
             if source.cut_off:
                 raise ValueError("the compressed file is cut off; copy it again.")
             # Blank lines stand in for comments and code fences, so that errors give the right line.
             text = "".join("\n" if line.lstrip().startswith(("//", "#", "```")) else line for line in lines)
-            if re.match(r"\s*\{\s*[^\s\[]", text) and not more_paths:
+            if re.match(r"\s*\{\s*[^\s\[]", text) and len(paths) == 1:
                 return _from_json(text)
             matrices += read_matrices(lines, decimal)
-            if done == len(more_paths):
-                return _from_matrices(matrices)
+    try:
+        return _from_matrices(matrices), None
+    except ValueError as error:
+        raise ValueError(f"{', '.join(map(str, paths))}: {error}") from None
 
 
 def _from_matrices(matrices: list[np.ndarray]) -> Model:
     if len(matrices) == 1:
         raise ValueError('found one matrix; put D1 below D0, or give both files, as in load("D0.txt", "D1.txt").')
+    if len({matrix.shape for matrix in matrices}) > 1:
+        raise ValueError(f"the matrices must be of one size, but have {[len(matrix) for matrix in matrices]} rows.")
     if (np.diag(matrices[0]) >= 0).any():
         raise ValueError("the first matrix must be D0, whose diagonal is negative; put D0 before D1.")
     return arrivals.MAP(*matrices) if len(matrices) == 2 else arrivals.BMAP(matrices)
@@ -133,7 +152,7 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return entries
 
 
-def _from_json(text: str) -> Model:
+def _from_json(text: str) -> tuple[Model, Any]:
     try:
         entries = json.loads(re.sub(r",(\s*[\]}])", r"\1", text), object_pairs_hook=_no_repeats)
         if str(entries.pop("format", "mmjax")).strip().lower() != "mmjax":
@@ -143,11 +162,19 @@ def _from_json(text: str) -> Model:
             raise ValueError(f"it has format version {quoted(version)}, and this mmjax reads {VERSION}; upgrade mmjax.")
         if "type" not in entries and {"D0", "D1"} <= entries.keys():
             entries["type"] = "MAP"
-        return _build(entries, "model")
+        sizes = entries.pop("packet_sizes", None)
+        return _build(entries, "model"), None if sizes is None else _packet_sizes(sizes)
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}.") from None
     except (RecursionError, OverflowError):
         raise ValueError(f"it is nested too deeply, or holds a number past float64. {_FORMATS}") from None
+
+
+def _packet_sizes(entries: Any) -> Model:
+    if not isinstance(entries, dict) or entries.keys() != {"bytes", "probs"}:
+        raise ValueError('"packet_sizes" must have the keys "bytes" and "probs"; mend or delete it.')
+    law: Any = _build({"type": "Discrete", "times": entries["bytes"], "probs": entries["probs"]}, "packet_sizes")
+    return law if len(law.times) > 1 else bounded_laws.Deterministic(law.times[0])
 
 
 def _build(entries: dict[str, Any], place: str) -> Model:

@@ -1,0 +1,62 @@
+"""Packets a second of `replay`, beside a plain Python queue: python benchmarks/replay.py [TRACE]"""
+
+import argparse
+from collections import deque
+
+import numpy as np
+from harness import at_least, race, table
+
+import mmjax as mj
+
+BUFFER, LOAD = 80, 0.7
+PLAIN_PACKETS = 1_000_000
+
+
+def plain_losses(gaps: list[float], services: list[float], buffer: int) -> int:
+    departures: deque[float] = deque()
+    now, lost = 0.0, 0
+    for gap, service in zip(gaps, services, strict=True):
+        now += gap
+        while departures and departures[0] <= now:
+            departures.popleft()
+        if len(departures) == buffer:
+            lost += 1
+        else:
+            departures.append((departures[-1] if departures else now) + service)
+    return lost
+
+
+def row(what: str, gaps: np.ndarray, service: np.ndarray, buffers: list[int]) -> list[str]:
+    plain_input = gaps[:PLAIN_PACKETS].tolist(), np.broadcast_to(service, gaps.shape)[:PLAIN_PACKETS].tolist()
+    (ours, plain), (_, lost) = race(
+        lambda: mj.replay(gaps, service, buffers).lost, lambda: plain_losses(*plain_input, BUFFER)
+    )
+    check = mj.replay(*plain_input, BUFFER).lost
+    speed = len(gaps) * len(buffers) / ours
+    return [
+        what,
+        *at_least(speed / 1e6, 10, " M"),
+        f"{speed * plain / len(plain_input[0]):.1f}×",
+        f"{check} and {lost}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("trace", nargs="?", help="by default 10 million seeded lognormal gaps")
+    path = parser.parse_args().trace
+    random = np.random.default_rng(0)
+    gaps = mj.read_trace(path).gaps if path else random.lognormal(0, 1.8, 10_000_000)
+    sizes = random.choice([64.0, 576.0, 1500.0], len(gaps), p=[7 / 12, 4 / 12, 1 / 12])
+    constant = np.asarray(LOAD * gaps.mean())
+    rows = [
+        row(f"{what}, {len(buffers)} buffer{'s' * (len(buffers) > 1)}", gaps, service, buffers)
+        for what, service in [("One service time", constant), ("One time a packet", constant * sizes / sizes.mean())]
+        for buffers in ([BUFFER], list(range(10, 170, 20)))
+    ]
+    print(f"{len(gaps):,} packets at load {LOAD}.\n")
+    print(table(["What", "Packets × buffers a second", "Target", "Over plain Python", "Lost by each"], rows))
+
+
+if __name__ == "__main__":
+    main()

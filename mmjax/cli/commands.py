@@ -1,0 +1,184 @@
+"""The subcommands and their options. The work is done in modules that load only when it is asked for."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from . import units
+from .console import in_flags, run, say
+
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+_READING = ("kind", "unit", "column", "size_column", "decimal", "day_first", "max_packets")
+
+
+class _OneLineErrors(click.Group):
+    """Ends a user's error with one line on stderr: status 2 for the options, and 1 for a file or a model."""
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+        try:
+            status = super().main(*args, **{**kwargs, "standalone_mode": False})
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            status = error.exit_code
+        except click.ClickException as error:
+            status = _fail(error.format_message(), error.exit_code)
+        except click.Abort:
+            status = _fail("Interrupted.", 130)
+        except OSError as error:
+            status = _fail(f"{error.filename}: {error.strerror}." if error.filename else error, 1)
+        except ValueError as error:
+            status = _fail(in_flags(error), 1)
+        sys.exit(status or 0)
+
+
+def _fail(message: object, status: int) -> int:
+    say(f"Error: {message}", stderr=True)
+    return status
+
+
+def _options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_NEW_FILE = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path)
+_link = _options(
+    click.option("--link", type=units.RATE, help="Speed of the link, such as 2Mbit/s."),
+    click.option("--load", type=units.LOAD, help="Or the share of the link that the traffic uses, such as 0.8."),
+    click.option("--packet-size", type=units.SIZE, help="One size for all packets, such as 1500B."),
+)
+_fitting = _options(
+    click.option(
+        "--phases", type=click.IntRange(1, 32), default=5, show_default=True, help="Phases of a fitted model."
+    ),
+    click.option("--seed", type=click.IntRange(0, 2**32 - 1), help="Other starting points for the fit."),
+)
+_output = _options(
+    click.option("--json", "as_json", is_flag=True, help="Print JSON, in seconds, bytes and bit/s."),
+    click.option("--plot", type=_NEW_FILE, help="Draw a picture: .png, .svg or .pdf."),
+    click.option("-q", "--quiet", is_flag=True, help="Show no progress."),
+)
+_reading = _options(
+    click.option("--kind", type=click.Choice(["timestamps", "gaps"]), help="In a table: what the times are."),
+    click.option("--unit", metavar="UNIT", help="In a table: their unit (s, ms, us, ns)."),
+    click.option("--column", metavar="NAME", help="In a table: their column, by name or position from 0."),
+    click.option("--size-column", metavar="NAME", help="In a table: the column of sizes, or none."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="In a table: the decimal mark."),
+    click.option("--day-first/--month-first", default=None, help="In a table: how to read 01/02/2024."),
+    click.option(
+        "--max-packets", type=click.IntRange(2), metavar="N", help="Read a trace of over 100 million packets."
+    ),
+)
+
+
+@click.group(cls=_OneLineErrors, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="mmjax", prog_name="mmjax")
+def main() -> None:
+    """How and when a buffer overflows under bursty traffic.
+
+    \b
+    mmjax size capture.pcap --link 2Mbit/s --loss 1e-3
+    mmjax fit capture.pcap -o model.json
+    mmjax analyze model.json --load 0.8 --buffer 24
+    """
+
+
+@main.command()
+@click.argument("files", metavar="TRACE_OR_MODEL", type=_FILE, nargs=-1, required=True)
+@_link
+@click.option("--loss", type=units.PROBABILITY, help="Target: the most packets to lose, such as 1e-3 or 0.1%.")
+@click.option(
+    "--mean-time",
+    "--mean-time-to-overflow",
+    type=units.TIME,
+    help="Target: the least mean time from an empty buffer to a full one, such as 1h.",
+)
+@click.option(
+    "--probability",
+    "--overflow-probability",
+    type=units.PROBABILITY,
+    help="Target: the greatest chance of an overflow within --horizon.",
+)
+@click.option("--horizon", type=units.TIME, help="The time for --probability, such as 5min.")
+@_options(_fitting, _output, _reading)
+def size(**options: Any) -> None:
+    """Find the smallest buffer that meets every target given.
+
+    A trace is fitted first, and then replayed through the buffer to check the answer.
+    """
+    if (options["probability"] is None) != (options["horizon"] is None):
+        raise click.UsageError("--probability and --horizon go together, as in --probability 1% --horizon 5min.")
+    if all(options[target] is None for target in ("loss", "mean_time", "probability")):
+        raise click.UsageError("Give a target: --loss 1e-3, --mean-time 1h, or --probability 1% --horizon 5min.")
+    _run("size", options)
+
+
+@main.command()
+@click.argument("files", metavar="TRACE", type=_FILE, callback=lambda _context, _parameter, path: (path,))
+@click.option("-o", "--output", type=_NEW_FILE, help="Save the model here, as JSON.")
+@click.option(
+    "--method",
+    type=click.Choice(["overflow", "likelihood"]),
+    default="overflow",
+    show_default=True,
+    help="Match the losses that the trace suffers, or its gaps.",
+)
+@click.option("--family", type=click.Choice(["mmpp", "map"]), default="mmpp", help="For a likelihood fit.")
+@_options(_link, _fitting, _output, _reading)
+def fit(**options: Any) -> None:
+    """Fit a traffic model to a trace, and compare their losses.
+
+    With --link or --load the fit aims at that load.
+    """
+    if options["family"] == "map" and options["method"] != "likelihood":
+        raise click.UsageError("--family map needs --method likelihood.")
+    _run("fit", options)
+
+
+@main.command()
+@click.argument("files", metavar="MODEL_OR_TRACE", type=_FILE, nargs=-1, required=True)
+@click.option("--buffer", type=units.BUFFER, help="Packets, the one in service included; or 64KiB, or 20ms.")
+@_link
+@click.option("--horizon", type=units.TIME, help="Also give the chance of an overflow within this time.")
+@_options(_fitting, _output, _reading)
+def analyze(**options: Any) -> None:
+    """Tell the loss, the overflows and the delay of a given buffer."""
+    _run("analyze", options)
+
+
+def _run(name: str, options: dict[str, Any]) -> None:
+    if options["link"] is not None and options["load"] is not None:
+        raise click.UsageError("Give --link or --load, not both: each follows from the other.")
+    _check_outputs(options["files"], options.get("output"), options["plot"])
+    as_json, plot = options.pop("as_json"), options.pop("plot")
+    del options["quiet"]
+    reading = {key: value for key in _READING if (value := options.pop(key)) is not None}
+    run(lambda: importlib.import_module(f".{name}", __package__).answer(reading=reading, **options), as_json, plot)
+
+
+def _check_outputs(inputs: tuple[Path, ...], output: Path | None, plot: Path | None) -> None:
+    """Refuse now what would fail only after the work is done."""
+    taken = list(inputs)
+    for flag, path in [("--output", output), ("--plot", plot)]:
+        if path is None:
+            continue
+        if not path.exists() and not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+            raise click.UsageError(f"{flag}: {path.parent} is not a folder that can be written to.")
+        if any(os.path.realpath(path) == os.path.realpath(other) for other in taken):
+            raise click.UsageError(f"{flag} would overwrite {path}, which this command uses; give another name.")
+        taken.append(path)
+    if plot is not None and plot.suffix.lower() not in _PICTURES:
+        raise click.UsageError(f"--plot must end in one of {', '.join(_PICTURES)}.")
+    if plot is not None and importlib.util.find_spec("matplotlib") is None:
+        raise click.UsageError('--plot needs matplotlib: pip install "mmjax[plot]"')

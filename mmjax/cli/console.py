@@ -1,0 +1,112 @@
+"""What the command prints, and the process that it runs in."""
+
+import json
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@dataclass
+class Report:
+    """A command's answer: `data` for --json, `lines` for people, and how to draw it on matplotlib axes."""
+
+    data: dict[str, Any] = field(default_factory=dict)
+    lines: list[str] = field(default_factory=list)
+    draw: Callable[[Any], Any] | None = None
+
+    def row(self, label: str, text: str) -> None:
+        self.lines.append(f"{label:<24}{text}")
+
+
+def printable(text: object) -> str:
+    """One line with no control characters, which a file's name or content could use to drive the terminal."""
+    return "".join(x if x.isprintable() else " " if x == "\n" else ascii(x)[1:-1] for x in str(text))
+
+
+def say(text: object, *, stderr: bool = False) -> None:
+    encoding = getattr(sys.stderr if stderr else sys.stdout, "encoding", None) or "ascii"
+    click.echo(printable(text).encode(encoding, "backslashreplace").decode(encoding), err=stderr)
+
+
+def progress(text: str) -> None:
+    if not is_quiet():
+        say(f"{text} ...", stderr=True)
+
+
+def is_quiet() -> bool:
+    return bool(click.get_current_context().params.get("quiet"))
+
+
+def in_flags(message: object) -> str:
+    """A message of the library, with its keyword arguments as this command's options."""
+    text = str(message).replace("day_first=True", "--day-first").replace("day_first=False", "--month-first")
+    text = text.replace('load("D0.txt", "D1.txt")', "mmjax analyze D0.txt D1.txt")
+    names = r"\b(kind|unit|column|size_column|decimal|max_packets|phases)=(?=(['\d])?)"
+    return re.sub(names, lambda match: "--" + match[1].replace("_", "-") + " " * bool(match[2]), text)
+
+
+def run(work: Callable[[], Report], as_json: bool, plot: Path | None) -> None:
+    """Do a command's work, and print its report and its warnings."""
+    _start_jax()
+    said: list[str] = []
+
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if (text := in_flags(message)) not in said:
+            said.append(text)
+            say(f"Warning: {text}", stderr=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show_warning
+        report = work()
+        if as_json:
+            click.echo(json.dumps(_finite({**report.data, "warnings": said}), indent=2))
+        else:
+            for line in report.lines:
+                say(line)
+        if plot is not None and report.draw is not None:
+            _save_plot(report.draw, plot)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _start_jax() -> None:
+    """Turn on float64, and keep compiled code between runs unless this is part of a larger program."""
+    if "jax" not in sys.modules and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError, RuntimeError):  # with no home to write to, the command merely compiles each time
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mmjax"
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(cache, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+
+def _save_plot(draw: Callable[[Any], Any], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    from ..files.atomic import replacing
+
+    progress(f"Drawing {path}")
+    figure = Figure(layout="constrained")
+    draw(figure.subplots())
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
