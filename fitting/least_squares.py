@@ -22,14 +22,6 @@ def cost(residuals: Float[np.ndarray, "*points residuals"]) -> Float[np.ndarray,
     return np.where(np.isnan(total), np.inf, total)
 
 
-def in_lanes(function: Callable[..., object], lanes: int, *arguments: np.ndarray) -> np.ndarray:
-    """Apply a batched function to any number of rows, always `lanes` at a time, so that it compiles once."""
-    count = len(arguments[0])
-    rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
-    pending = [function(*(argument[chunk] for argument in arguments)) for chunk in rows]
-    return np.concatenate([np.asarray(result) for result in pending])[:count]
-
-
 @dataclass
 class Descent:
     """Levenberg–Marquardt steps with a trust radius, corrected for the curvature of the valley.
@@ -43,7 +35,7 @@ class Descent:
     """
 
     evaluate: Callable[[Points], Residuals]
-    differentiate: Callable[[Points, Residuals], Jacobians]
+    differentiate: Callable[[Points], Jacobians]
     points: Points
     residuals: Residuals
     radii: Float[np.ndarray, " points"]
@@ -54,7 +46,7 @@ class Descent:
     def begin(
         cls,
         evaluate: Callable[[Points], Residuals],
-        differentiate: Callable[[Points, Residuals], Jacobians],
+        differentiate: Callable[[Points], Jacobians],
         points: Points,
     ) -> "Descent":
         count = len(points)
@@ -79,7 +71,7 @@ class Descent:
         """One step of each active start. A start stops after three in a row that gain less than this share of its cost."""
         moving = np.flatnonzero(self.active)
         points, residuals = self.points[moving], self.residuals[moving]
-        jacobians = np.nan_to_num(self.differentiate(points, residuals), nan=0.0, posinf=0.0, neginf=0.0)
+        jacobians = np.nan_to_num(self.differentiate(points), nan=0.0, posinf=0.0, neginf=0.0)
         radii = self.radii[moving, None] * _TRIED_RADII
         inverses = _damped_inverses(jacobians, residuals, radii)
 
