@@ -4,6 +4,7 @@ from .files.storage import save as save
 from .files.traces import Trace as Trace
 from .files.traces import read_trace as read_trace
 from .measures.departures import departures as departures
+from .measures.length import queue_length as queue_length
 from .measures.loss import log_loss_ratio as log_loss_ratio
 from .measures.loss import loss_ratio as loss_ratio
 from .measures.overflow_time import time_to_overflow as time_to_overflow
@@ -35,6 +36,8 @@ from .models.superposition import replicate as replicate
 from .models.superposition import superpose as superpose
 from .networks.exact import ExactTandem as ExactTandem
 from .networks.exact import exact_tandem as exact_tandem
+from .numerics.inversion.transforms import invert_laplace as invert_laplace
+from .numerics.inversion.transforms import invert_pgf as invert_pgf
 from .simulation.estimates import Estimate as Estimate
 from .simulation.estimates import SimulatedDistribution as SimulatedDistribution
 from .simulation.runs import Simulation as Simulation

@@ -26,6 +26,14 @@ def require_finite(queue: Queue, measure: str) -> None:
         raise ValueError(f"{measure} needs a finite buffer, but queue has buffer=None. Build it with buffer=<packets>.")
 
 
+def is_unlimited(queue: Queue, t: Any, measure: str) -> bool:
+    """Whether the queue has no buffer limit, which only a steady-state measure allows."""
+    require_queue(queue)
+    if t is not None:
+        require_finite(queue, f"{measure} at a time t")
+    return queue.buffer is None
+
+
 def checked_start(start: Any, queue: Queue, *, may_be_full: bool) -> int:
     length, smallest = checks.whole_number("start", start, 0), min(buffer_sizes(queue))
     if length > smallest or (length == smallest and not may_be_full):
@@ -51,6 +59,12 @@ def checked_phase(phase: Any, queue: Queue) -> Float[Array, " m"] | None:
 
 def checked_band(band: Any) -> int | None:
     return None if band is None else checks.whole_number("band", band, 1)
+
+
+def points(name: str, value: Any) -> Any:
+    """The argument of a cdf or the like: any real numbers, infinite ones too."""
+    x = checks.real_array(name, value)
+    return checks.guard(x, x == x, f"{name} must not be NaN.")
 
 
 def after_buffers(values: Any, shape: tuple[int, ...]) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from ..numerics.checks import poison
 from ..numerics.frozen import Frozen
 
 
@@ -46,3 +48,15 @@ class Distribution(Frozen):
     def quantile(self, p: ArrayLike, /) -> Float[Array, "..."]:
         """The smallest x with P(X ≤ x) ≥ p."""
         raise NotImplementedError
+
+
+@jax.jit
+def discrete_quantile(
+    masses: Float[Array, "*batch n"], p: Float[Array, "*p"], largest: ArrayLike
+) -> Float[Array, "..."]:
+    """The smallest n whose cumulative mass reaches p, read from the smaller tail. `largest` is the answer for p = 1."""
+    search = jnp.vectorize(lambda ascending, levels: jnp.searchsorted(ascending, levels), signature="(n),(p)->(p)")
+    levels, tails = p.ravel(), lax.cumsum(masses, axis=masses.ndim - 1, reverse=True)
+    n = jnp.where(levels <= 0.5, search(jnp.cumsum(masses, axis=-1), levels), search(-tails[..., 1:], levels - 1))
+    n = jnp.where(levels == 1, jnp.asarray(largest)[..., None], n) + 0 * tails[..., :1]
+    return poison(n, ~jnp.isnan(levels + tails[..., :1])).reshape(masses.shape[:-1] + p.shape)

@@ -2,31 +2,58 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ..models.gaps import packet_flow
 from ..models.queue import Queue
-from ..numerics.linalg import stationary
+from ..numerics import checks
+from ..numerics.inversion.adaptive import Evaluation, Problem, invert
+from ..numerics.lanes import in_chunks
+from ..numerics.linalg import stationary, with_diagonal
 from ..numerics.scaled import Scaled
+from ..numerics.series import constant_time
 from ..solvers import empty, stages
-from ..solvers.band import buffer_sizes, solved
+from ..solvers.band import TOO_LIGHT, buffer_sizes, representable, solved
 from ..solvers.levels import RARE, TIME, Chain, Levels, band_error, on_levels
-from . import arguments
+from . import arguments, time_domain
 
 
 def loss_ratio(
-    queue: Queue, t: Any = None, start: int = 0, phase: Any = None, *, band: int | None = None
-) -> Float[Array, "..."]:
+    queue: Queue, t: ArrayLike | None = None, start: int = 0, phase: Any = None, *, band: int | None = None
+) -> Float[Array, "*buffers_t"]:
+    """The mean number of packets lost over the mean number offered, in (0, t] or, with no `t`, in the long run.
+
+    It is counted from the packets lost, so a ratio of 1e-200 has all its digits. At t = 0 it is the share of the
+    arrival rate that finds no room. `start`, `phase` and `band` are as in `time_to_overflow`, and `start` may be
+    the buffer size.
+
+    >>> print(mj.loss_ratio(mj.Queue(mj.Poisson(1.0), mj.Exponential(2.0), buffer=[1, 2])).round(6))
+    [0.333333 0.142857]
+    """
     arguments.require_finite(queue, "loss_ratio")
-    return solved(_long_run, queue, arguments.checked_band(band), static=(False,))
+    length, band = arguments.checked_start(start, queue, may_be_full=True), arguments.checked_band(band)
+    initial = arguments.checked_phase(phase, queue)
+    if t is None:
+        return solved(_long_run, queue, band, static=(False,))
+    return solved(_until, queue, band, initial, checks.times("t", t), static=(length,), **time_domain.OPTIONS)
 
 
 def log_loss_ratio(queue: Queue, *, band: int | None = None) -> Float[Array, "*buffers"]:
+    """The natural logarithm of the long-run loss ratio, which stays finite where the ratio underflows to 0.
+
+    >>> print(mj.log_loss_ratio(mj.Queue(mj.Poisson(1.0), mj.Exponential(2.0), buffer=[1999, 2999])) / np.log(2))
+    [-2000. -3000.]
+    """
     arguments.require_finite(queue, "log_loss_ratio")
-    return solved(_long_run, queue, arguments.checked_band(band), static=(True,))
+    return solved(_long_run, queue, arguments.checked_band(band), static=(True,), failure=TOO_LIGHT)
 
 
 def _long_run(queue: Queue, band: int | None, log: bool) -> tuple[Array, Array]:
@@ -39,6 +66,34 @@ def _long_run(queue: Queue, band: int | None, log: bool) -> tuple[Array, Array]:
         return cycle[:, 0], rewards.exponent[:, 0], band_error(levels, chain, buffers)
 
     cycle, exponent, error = on_levels(read, stages.reflecting(stage, max(buffers)), max(buffers), stage.home(phase))
-    offered = cycle[:, TIME] * (phase @ packet_flow(D).sum(1))
-    ratio = Scaled(cycle[:, RARE] / offered, exponent[:, RARE] - exponent[:, TIME])
-    return ratio.log() if log else ratio.value(), error
+    rate = phase @ packet_flow(D).sum(1)
+    ratio = Scaled(cycle[:, RARE] / (cycle[:, TIME] * rate), exponent[:, RARE] - exponent[:, TIME])
+    return representable(ratio.log(), rate * queue.service._moment(1), band) if log else ratio.value(), error
+
+
+def _lost(parameters: tuple[Queue, Array], s: Array, band: int | None, start: int) -> Evaluation:
+    """The transform of the mean number of packets lost so far."""
+    queue, phase = parameters
+    buffers = buffer_sizes(queue)
+    stage = stages.stages(queue.arrivals.D, queue.service, band, max(buffers), s)
+    rewards, converges, error = empty.totals(
+        stages.reflecting(stage, max(buffers), s), buffers, start, stage.states(phase)
+    )
+    return Evaluation(Scaled(rewards.mantissa[:, RARE] / s, rewards.exponent[:, RARE]), converges & (s.real > 0), error)
+
+
+def _until(queue: Queue, band: int | None, phase: Array | None, t: Array, start: int) -> Any:
+    D, buffers = queue.arrivals.D, np.array(buffer_sizes(queue))
+    initial, (inside, times) = stages.initial_phase(D, phase), time_domain.has_length(t.ravel())
+    wanted = jnp.tile(inside[:, None], len(buffers))
+    problem = Problem(functools.partial(_lost, band=band, start=start), time_domain.ripple)
+    lost, error = invert(problem, (queue, initial), times, wanted)
+
+    def offered(time: Array) -> Array:
+        return initial @ constant_time(with_diagonal(D.sum(0))[None], time, 0).sojourn[0] @ packet_flow(D).sum(1)
+
+    ratio = time_domain.at_most_one(lost / in_chunks(jax.vmap(offered), times, 256)[:, None])
+    excess = stages.excess_rates(D) @ initial
+    at_once = excess[np.minimum(buffers - start, len(excess) - 1)] / jnp.where(excess[0] > 0, excess[0], 1)
+    ratio = checks.poison(jnp.where(wanted, ratio, at_once), ~jnp.isnan(t.reshape(-1, 1) + queue.service._moment(1)))
+    return arguments.after_buffers((ratio, error * time_domain.BAND_SLACK), t.shape)

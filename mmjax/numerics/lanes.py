@@ -52,6 +52,20 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Any, limi
     return loop(lambda base, old: loop(masked, base + jnp.arange(width), old), jnp.arange(0, limit, width), carry)
 
 
+def in_chunks(function: Callable[[Any], Any], arguments: Any, size: int) -> Any:
+    """`function` of arrays along their first axis, `size` entries at a time to bound the memory.
+
+    The last chunk is padded, so that `function` compiles once.
+    """
+    length = len(jax.tree.leaves(arguments)[0])
+    if length <= size:
+        return function(arguments)
+    chunks = -(-length // size)
+    index = jnp.minimum(jnp.arange(chunks * -(-length // chunks)), length - 1).reshape(chunks, -1)
+    results = lax.map(jax.checkpoint(function), jax.tree.map(lambda x: x[index], arguments))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:length], results)
+
+
 def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
     """Make `vmap` add its batch to the last axis of `kernel`'s arrays, `width` lanes at a time.
 
@@ -80,7 +94,7 @@ def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
     # The rule of custom_vmap has no transpose, so derivatives go through the plain kernel.
     merging = custom_vmap(in_blocks)
     wrapped = jax.custom_jvp(lambda *arrays: merging(*arrays))
-    wrapped.defjvp(lambda primals, tangents: _jvp_of_varied(in_blocks, primals, tangents), symbolic_zeros=True)
+    wrapped.defjvp(lambda primals, tangents: jvp_of_varied(in_blocks, primals, tangents), symbolic_zeros=True)
 
     @merging.def_vmap
     def merge(size: int, batched: Any, *arrays: Any) -> tuple[Any, Any]:
@@ -95,7 +109,7 @@ def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
     return wrapped
 
 
-def _jvp_of_varied(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+def jvp_of_varied(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` in those leaves alone whose tangent is not a symbolic zero."""
     leaves, tree = jax.tree.flatten(primals)
     dots = tree.flatten_up_to(tangents)

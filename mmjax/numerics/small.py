@@ -57,3 +57,12 @@ def solve(
         scaled = row * inverse
         table = jnp.where(is_pivot, scaled, table[..., 1:, :] + table[..., :1, :] * scaled)
     return lax.optimization_barrier(table[..., 1:, :])
+
+
+def long_product(
+    left: Inexact[Array, "*batch rows inner lanes"], right: Inexact[Array, "inner columns lanes"]
+) -> Inexact[Array, "*batch rows columns lanes"]:
+    """The matrix product in each lane, over a long inner axis."""
+    if right.shape[-1] == 1 or right.shape[-2] > TINY:
+        return jnp.einsum("...il,icl->...cl", left, right)
+    return (left[..., None, :] * right).sum(-3)

@@ -23,6 +23,7 @@ from .stages import is_exact
 MAX_BAND = 16_384
 MAX_BLOCK_ENTRIES = 2**25
 TOLERANCE = 2e-11
+TOO_LIGHT = "A logarithm beyond ±690 needs a load of 1e-6 or more, or phase-type service. Use a smaller buffer."
 
 _default = jax.make_user_context(None)
 _checking = jax.make_user_context(True)
@@ -53,6 +54,11 @@ def buffer_sizes(queue: Queue) -> tuple[int, ...]:
     """The queue's finite buffer sizes as a tuple."""
     assert queue.buffer is not None
     return queue.buffer if isinstance(queue.buffer, tuple) else (queue.buffer,)
+
+
+def representable(logarithm: Array, load: Array, band: int | None) -> Array:
+    """NaN for a result beyond float64 at so light a load that the counts which decide it underflow too."""
+    return poison(logarithm, (jnp.abs(logarithm) < 690) | (load >= 1e-6) | (band is None))
 
 
 def solved(

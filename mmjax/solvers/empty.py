@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from ..numerics import small
 from ..numerics.scaled import Scaled, binary_order, magnitude
-from .levels import TIME, Chain, Levels, descend, from_start
+from .levels import TIME, Chain, Levels, band_error, descend, from_start, on_levels
 
 # An exit rate below 2^this is raised to it. The solution is inversely proportional to so small a rate,
 # to far more digits than float64 has, and its second derivatives still fit.
@@ -54,6 +54,18 @@ def until_exit(
         return Scaled(small.product(initial, solved), rewards.exponent + lift), converges
     first = from_start(levels, chain, buffers, start, initial)
     return first.rewards.plus(Scaled(small.product(first.arrived, solved), rewards.exponent + lift)), converges
+
+
+def totals(
+    chain: Chain, buffers: tuple[int, ...], start: int, initial: Float[Array, "*rows m"]
+) -> tuple[Scaled, Bool[Array, " buffers"], Float[Array, " buffers"]]:
+    """Scan a chain that ends: its rewards of shape (buffers, *rows, columns), if they converge, and the band's error."""
+
+    def read(levels: Levels, chain: Chain, rows: Array) -> tuple[Scaled, Array, Array]:
+        return *until_exit(levels, chain, buffers, start, rows), band_error(levels, chain, buffers)
+
+    rewards, converges, error = on_levels(read, chain, max(buffers), jnp.atleast_2d(initial))
+    return (rewards if initial.ndim == 2 else Scaled(*(x[:, 0] for x in rewards))), converges, error
 
 
 def per_cycle(

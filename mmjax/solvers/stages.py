@@ -83,17 +83,23 @@ def batch_tails(D: Series) -> Float[Array, "sizes-1 m"]:
     return tail_sums(D[1:].sum(2))
 
 
+def excess_rates(D: Series) -> Float[Array, "sizes m"]:
+    """The rates of the packets that find no room among 0, 1, ... free places."""
+    return jnp.pad(tail_sums(batch_tails(D)), ((0, 1), (0, 0)))
+
+
 def absorbing(stage: Stages, top: int, s: Discount = None, extra: tuple[Array, Array] | None = None) -> Chain:
     """The chain that ends when the buffer fills. Its rewards are the time and the overflow.
 
-    `extra` holds more reward columns: for stages begun with 0, 1, ... free places, and their rates while empty.
+    `extra` holds more reward columns: for stages begun with 0, 1, ..., band and more free places, and their
+    rates while empty, by buffer size.
     """
     size, tails = stage.D.shape[-1], batch_tails(stage.D)
     overflow = jnp.pad(at_filling(stage, tails[..., None])[..., 0], ((0, 1), (0, 0)))
     rewards = jnp.stack([jnp.cumsum(stage.sojourn.sum(2), axis=0), overflow], axis=-1)
     full, idle = jnp.tile(jnp.array([0.0, 1.0]), (size, 1)), jnp.tile(jnp.array([1.0, 0.0]), (1, size, 1))
     if extra is not None:
-        rewards = jnp.concatenate([rewards, jnp.pad(extra[0][1:], ((0, 1), (0, 0), (0, 0)))], axis=-1)
+        rewards = jnp.concatenate([rewards, extra[0][1:]], axis=-1)
         full = jnp.concatenate([full, extra[0][0]], axis=-1)
         idle = jnp.concatenate([jnp.broadcast_to(idle, (len(extra[1]), size, 2)), extra[1]], axis=-1)
     exit = jnp.pad(jnp.array([0.0 if s is None else s, 1.0]), (0, rewards.shape[-1] - 2))
@@ -103,8 +109,7 @@ def absorbing(stage: Stages, top: int, s: Discount = None, extra: tuple[Array, A
 
 def reflecting(stage: Stages, top: int, s: Discount = None) -> Chain:
     """The chain that goes on through overflows. Its rewards are the time and the packets lost."""
-    # Entry i is the rate of the packets that find no room among i free places.
-    excess = jnp.pad(tail_sums(batch_tails(stage.D)), ((0, 1), (0, 0)))
+    excess = excess_rates(stage.D)
     while_full = stage.full_time @ jnp.stack([jnp.ones_like(excess[0]), excess[0]], axis=-1)
     time = jnp.cumsum(stage.sojourn.sum(2), axis=0)
     cut_off = jnp.pad(at_filling(stage, excess[1:, :, None])[..., 0], ((0, 1), (0, 0)))
