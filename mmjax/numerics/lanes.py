@@ -94,7 +94,12 @@ def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
     # The rule of custom_vmap has no transpose, so derivatives go through the plain kernel.
     merging = custom_vmap(in_blocks)
     wrapped = jax.custom_jvp(lambda *arrays: merging(*arrays))
-    wrapped.defjvp(lambda primals, tangents: jvp_of_varied(in_blocks, primals, tangents), symbolic_zeros=True)
+
+    def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        results, dots = jvp_of_varied(in_blocks, primals, tangents)
+        return batch_first(results, primals), dots
+
+    wrapped.defjvp(derivative, symbolic_zeros=True)
 
     @merging.def_vmap
     def merge(size: int, batched: Any, *arrays: Any) -> tuple[Any, Any]:
@@ -107,6 +112,30 @@ def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
+
+
+@custom_vmap
+def _pinned(results: Any, inputs: Any) -> Any:
+    return results
+
+
+@_pinned.def_vmap
+def _pinned_rule(size: int, batched: Any, results: Any, inputs: Any) -> tuple[Any, Any]:
+    results = jax.tree.map(lambda x, has: x if has else jnp.broadcast_to(x, (size, *x.shape)), results, batched[0])
+    return batch_first(results, inputs), jax.tree.map(lambda _: True, results)
+
+
+@jax.custom_jvp
+def batch_first(results: Any, inputs: Any) -> Any:
+    """`results`, with the batch of a `vmap` over any of `inputs` on axis 0.
+
+    JAX assumes that a function and its custom derivative rule put the batch on the same axes. A rule that does not
+    call the function for its primal results must see to that, by passing them through here.
+    """
+    return _pinned(results, inputs)
+
+
+batch_first.defjvp(lambda primals, tangents: (batch_first(*primals), tangents[0]))
 
 
 def jvp_of_varied(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:

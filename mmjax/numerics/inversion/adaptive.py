@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int
 
 from ..checks import poison
-from ..lanes import in_chunks, jvp_of_varied, repeat
+from ..lanes import batch_first, in_chunks, jvp_of_varied, repeat
 from ..scaled import Scaled, binary_order, magnitude
 from .rules import BLOCK, MAX_HARMONICS, MIN_HARMONICS, STRETCH, Rule, lattice_rule, samples
 
@@ -96,13 +96,13 @@ class _State(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _invert(problem: Problem, parameters: Any, t: Array, wanted: Array, atol: Array) -> tuple[Array, Array]:
     state = _search(problem, parameters, t, wanted, atol)
-    return state.values, state.error
+    return batch_first((state.values, state.error), (parameters, t, wanted, atol))
 
 
 def _invert_jvp(problem: Problem, primals: Any, tangents: Any) -> Any:
     state = _search(problem, *lax.stop_gradient(primals))
     values, dots = jvp_of_varied(functools.partial(_sum_again, problem, state), primals[:2], tangents[:2])
-    return (values, state.error), (dots, jnp.zeros_like(state.error))
+    return batch_first((values, state.error), tuple(primals)), (dots, jnp.zeros_like(state.error))
 
 
 _invert.defjvp(_invert_jvp, symbolic_zeros=True)
