@@ -9,6 +9,7 @@ from fitting.losses import LossTable
 from fitting.moments import fit_moments
 from fitting.overflow import OverflowFit, fit_overflow
 from fitting.results import Fit, FitWarning, LikelihoodFit
+from fitting.targets import Target, fit_targets
 
 __all__ = [
     "Allocation",
@@ -19,12 +20,14 @@ __all__ = [
     "LinkSize",
     "LossTable",
     "OverflowFit",
+    "Target",
     "allocate_buffers",
     "count_log_likelihood",
     "fit_counts",
     "fit_likelihood",
     "fit_moments",
     "fit_overflow",
+    "fit_targets",
     "log_likelihood",
     "size_buffer",
     "size_link",

@@ -25,17 +25,18 @@ class Batched:
         self._program = jax.jit(lanes)
 
     def values(self, points: Float[np.ndarray, "n parameters"], *rows: np.ndarray) -> Float[np.ndarray, "n outputs"]:
-        return self._run(0, points, np.zeros_like(points), *rows)
+        return self._run(points, np.zeros_like(points), *rows)[0]
 
-    def jacobians(
+    def linearised(
         self, points: Float[np.ndarray, "n parameters"], *rows: np.ndarray
-    ) -> Float[np.ndarray, "n outputs parameters"]:
+    ) -> tuple[Float[np.ndarray, "n outputs"], Float[np.ndarray, "n outputs parameters"]]:
         count, size = points.shape
         points, *rest = (np.repeat(argument, size, axis=0) for argument in (points, *rows))
-        return self._run(1, points, np.tile(np.eye(size), (count, 1)), *rest).reshape(count, size, -1).swapaxes(1, 2)
+        values, slopes = self._run(points, np.tile(np.eye(size), (count, 1)), *rest)
+        return values[::size], slopes.reshape(count, size, -1).swapaxes(1, 2)
 
-    def _run(self, part: int, *arguments: np.ndarray) -> np.ndarray:
+    def _run(self, *arguments: np.ndarray) -> list[np.ndarray]:
         count = len(arguments[0])
         chunks = np.minimum(np.arange(-(-count // _LANES) * _LANES), count - 1).reshape(-1, _LANES)
-        pending = [self._program(*(argument[chunk] for argument in arguments))[part] for chunk in chunks]
-        return np.concatenate(pending)[:count]
+        pending = [self._program(*(argument[chunk] for argument in arguments)) for chunk in chunks]
+        return [np.concatenate(part)[:count] for part in zip(*pending, strict=True)]

@@ -6,6 +6,7 @@ gives its queue length the same drift and, near load 1, the same variance. What 
 on the real queue and added to the stand-in, again and again as the model settles.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,14 +34,30 @@ def log_losses(model: Any, service: Any, loads: np.ndarray, buffers: np.ndarray)
     return np.stack(curves)[:, buffers - 1]
 
 
+@functools.lru_cache(maxsize=8)
+def _stand_in(phases: int, buffers: tuple[int, ...]) -> Batched:
+    def outputs(point: Float[Array, " parameters"], settings: Float[Array, " 4"]) -> Float[Array, " outputs"]:
+        """The stand-in's log losses, then penalties on phases too fast for the link or longer than the trace."""
+        load, split, peak, packets = settings
+        model = Parameters.all_free(phases, "mmpp").model(point).with_rate(1.0)
+        queue = mj.Queue(mj.MMPP(model.Q, split * model.rates), mj.Exponential(split / load), buffers)
+        too_fast, too_long = jnp.log(model.rates / peak), -jnp.log((phases == 1) - jnp.diag(model.Q) * packets)
+        return jnp.concatenate([mj.log_loss_ratio(queue), 10 * jnp.maximum(too_fast, 0), jnp.maximum(too_long, 0)])
+
+    return Batched(outputs)
+
+
 class OverflowSearch:
     def __init__(self, table: LossTable, service: Any, phases: int) -> None:
         self.table, self.service, self.phases = table, service, phases
         self.parameters = Parameters.all_free(phases, "mmpp")
         self.weights = 1 / np.hypot(_MODEL_ERROR, losses.noise(table))
         self.correction = np.zeros(table.lost.shape)
-        self._split = 2 / float(service.moment(2))
-        self._stand_in = Batched(self._outputs)
+        split = 2 / float(service.moment(2))
+        self._settings = np.array(
+            [[load, split, _PEAK_ARRIVALS / table.loads[-1], table.packets] for load in table.loads]
+        )
+        self._stand_in = _stand_in(phases, tuple(max(round(split * buffer), 1) for buffer in table.buffers.tolist()))
 
     def model(self, point: Any) -> Any:
         return self.parameters.model(point).with_rate(1.0)
@@ -79,23 +96,17 @@ class OverflowSearch:
                 descent.step(least_gain=2e-3)
                 steps.step(descent.best_cost)
 
-    def _outputs(self, point: Float[Array, " parameters"], load: Float[Array, ""]) -> Float[Array, " outputs"]:
-        """The stand-in's log losses, then penalties on phases too fast for the link or longer than the trace."""
-        model = self.model(point)
-        buffers = np.maximum(np.round(self._split * self.table.buffers), 1).astype(int)
-        queue = mj.Queue(mj.MMPP(model.Q, self._split * model.rates), mj.Exponential(self._split / load), buffers)
-        too_fast = jnp.log(model.rates * self.table.loads.max() / _PEAK_ARRIVALS)
-        too_long = -jnp.log(-jnp.diag(model.Q) * self.table.packets + (self.phases == 1))
-        return jnp.concatenate([mj.log_loss_ratio(queue), 10 * jnp.maximum(too_fast, 0), jnp.maximum(too_long, 0)])
+    def _at_loads(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.repeat(points, len(self._settings), axis=0), np.tile(self._settings, (len(points), 1))
 
-    def _at_loads(self, method: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _parts(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log losses and the penalties of each point."""
         loads, buffers = self.table.lost.shape
-        outputs = method(np.repeat(points, loads, axis=0), np.tile(self.table.loads, len(points)))
-        outputs = outputs.reshape(len(points), loads, *outputs.shape[1:])
+        outputs = outputs.reshape(-1, loads, *outputs.shape[1:])
         return outputs[:, :, :buffers], outputs[:, 0, buffers:]
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._at_loads(self._stand_in.values, points)
+        return self._parts(self._stand_in.values(*self._at_loads(points)))
 
     def _residuals(self, points: np.ndarray) -> np.ndarray:
         log_ratios, penalties = self._evaluate(points)
@@ -103,8 +114,8 @@ class OverflowSearch:
         return np.concatenate([misfit.reshape(len(points), -1), penalties], axis=1)
 
     def _jacobians(self, points: np.ndarray) -> np.ndarray:
-        log_ratios = np.minimum(self._evaluate(points)[0] + self.correction, 0.0)
-        slopes, penalties = self._at_loads(self._stand_in.jacobians, points)
+        (log_ratios, _), (slopes, penalties) = map(self._parts, self._stand_in.linearised(*self._at_loads(points)))
+        log_ratios = np.minimum(log_ratios + self.correction, 0.0)
         slopes = slopes * (self.weights * losses.misfit_slope(self.table, log_ratios))[..., None]
         return np.concatenate([slopes.reshape(len(points), -1, points.shape[1]), penalties], axis=1)
 
