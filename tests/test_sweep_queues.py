@@ -32,6 +32,13 @@ def test_an_axis_of_buffers_in_any_place_and_order(tmp_path):
     xr.testing.assert_equal(xr.open_zarr(tmp_path)["result"], found)
 
 
+def test_other_buffers_of_the_same_shape_are_never_stale():
+    for first in (1, 2):
+        buffers = np.arange(first, 31, 2).clip(max=29)
+        found = mj.sweep(loss, {"load": LOADS, "buffer": buffers})
+        np.testing.assert_allclose(found, textbook_loss(LOADS[:, None], buffers), rtol=1e-12)
+
+
 def test_buffers_in_a_list_of_points():
     points = [{"load": load, "buffer": buffer} for load, buffer in zip(LOADS, BUFFERS, strict=False)]
     assert len(make_plan(loss, read_grid(points), FIRST_BAND).blocks) == 1

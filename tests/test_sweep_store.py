@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -118,6 +119,17 @@ def test_the_store_of_other_models_is_refused(tmp_path):
     mj.sweep(lambda law: law.mean(), {"law": [mj.Deterministic(1.0)]}, store=tmp_path)
     with pytest.raises(ValueError, match="another grid or function"):
         mj.sweep(lambda law: law.mean(), {"law": [mj.Deterministic(2.0)]}, store=tmp_path)
+
+
+def test_an_array_inside_an_inner_program_is_part_of_the_fingerprint(tmp_path):
+    def weighted(last):
+        table = np.append(np.zeros(5000), last)
+        return lambda x, y: jax.jit(lambda x: (x * table).sum())(x)
+
+    mj.sweep(weighted(1.0), AXES, store=tmp_path)
+    mj.sweep(weighted(1.0), AXES, store=tmp_path)
+    with pytest.raises(ValueError, match="another grid or function"):
+        mj.sweep(weighted(2.0), AXES, store=tmp_path)
 
 
 def test_foreign_paths_are_refused_and_untouched(tmp_path):

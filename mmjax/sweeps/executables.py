@@ -1,6 +1,5 @@
 """Compiling a program for chunks of points, sized to the machine, and remembering what was compiled."""
 
-import hashlib
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
-from .tracing import Program, Recent
+from .tracing import Program, Recent, lowered_digest
 
 LANES = 32
 """The points that the level scan takes through a CPU's cache together."""
@@ -89,10 +88,8 @@ def chunk_function(program: Program, machine: Machine, width: int) -> Any:
     return jax.jit(chunk, in_shardings=(shared, spread), out_shardings=spread, keep_unused=True)
 
 
-def _shardings(machine: Machine) -> tuple[Any, Any]:
+def _shardings(machine: Machine) -> tuple[NamedSharding, NamedSharding]:
     """How the constants, and how the points, lie on the devices."""
-    if len(machine.devices) == 1:
-        return (jax.sharding.SingleDeviceSharding(machine.devices[0]),) * 2
     mesh = Mesh(np.array(machine.devices), ("points",))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("points"))
 
@@ -105,8 +102,9 @@ def _compiled(program: Program, machine: Machine, width: int) -> Any:
     size = width * len(machine.devices)
     inputs = [jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype) for leaf in program.inputs]
     constants = [jax.ShapeDtypeStruct(constant.shape, constant.dtype) for constant in program.constants]
-    lowered = chunk_function(program, machine, width).lower(constants, inputs)
-    text = hashlib.sha256(lowered.as_text().encode()).digest()
+    traced = chunk_function(program, machine, width).trace(constants, inputs)
+    lowered = traced.lower()
+    text = lowered_digest(traced, lowered)
     by_text = by_structure if program.calls_python else (text, lowered.in_tree, lowered.out_tree, machine)
     if (compiled := _known.get(by_text)) is None:
         compiled = lowered.compile({"xla_cpu_prefer_vector_width": 512} if machine.is_cpu else None)

@@ -105,7 +105,7 @@ class Program:
         """A hash of the program, without its constants, that is the same in every process and on every device."""
         if (digest := _digests.get(self.structure)) is None:
             traced = jax.jit(self.function(), keep_unused=True).trace(self.constants, list(self.inputs))
-            digest = hashlib.sha256(traced.lower(lowering_platforms=("cpu",)).as_text().encode()).digest()
+            digest = lowered_digest(traced, traced.lower(lowering_platforms=("cpu",)))
             _digests.put(self.structure, digest)
         return digest
 
@@ -146,6 +146,23 @@ def nested(jaxpr: core.Jaxpr) -> Iterator[core.Jaxpr]:
                 if id(inner) not in seen:
                     seen.add(id(inner))
                     waiting.append(inner)
+
+
+def lowered_digest(traced: Any, lowered: Any) -> bytes:
+    """A hash of a lowered function's text and of the arrays inside it, which newer JAX leaves out of the text."""
+    known: dict[int, bytes] = {}
+
+    def arrays(jaxpr: Any) -> bytes:
+        if id(jaxpr) not in known:
+            atoms = [*(atom for step in jaxpr.eqns for atom in step.invars), *jaxpr.outvars]
+            held = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
+            digest = hashlib.sha256(b"".join(map(array_bytes, [*held, *getattr(jaxpr, "consts", ())])))
+            for step in jaxpr.eqns:
+                digest.update(b"".join(map(arrays, core.jaxprs_in_params(step.params))))
+            known[id(jaxpr)] = digest.digest()
+        return known[id(jaxpr)]
+
+    return hashlib.sha256(lowered.as_text().encode() + arrays(traced.jaxpr.jaxpr)).digest()
 
 
 def array_bytes(value: Any) -> bytes:
