@@ -3,6 +3,7 @@ from .files.storage import load as load
 from .files.storage import save as save
 from .files.traces import Trace as Trace
 from .files.traces import read_trace as read_trace
+from .measures.busy_period import busy_period as busy_period
 from .measures.departures import departures as departures
 from .measures.length import queue_length as queue_length
 from .measures.loss import log_loss_ratio as log_loss_ratio
@@ -34,8 +35,11 @@ from .models.skewed_laws import LogNormal as LogNormal
 from .models.skewed_laws import Pareto as Pareto
 from .models.superposition import replicate as replicate
 from .models.superposition import superpose as superpose
+from .networks.decomposition import Tandem as Tandem
+from .networks.decomposition import tandem as tandem
 from .networks.exact import ExactTandem as ExactTandem
 from .networks.exact import exact_tandem as exact_tandem
+from .networks.outputs import output_model as output_model
 from .numerics.inversion.transforms import invert_laplace as invert_laplace
 from .numerics.inversion.transforms import invert_pgf as invert_pgf
 from .simulation.estimates import Estimate as Estimate

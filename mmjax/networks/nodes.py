@@ -1,0 +1,112 @@
+"""Servers in series, solved one after another: each is an unlimited queue fed by a model of the last one's output."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..models.phase_type import Exponential
+from ..models.queue import Queue
+from ..models.superposition import _kronecker_sum
+from ..numerics.linalg import off_diagonal, solve_transient, with_diagonal
+from ..numerics.series import Series
+from ..solvers import steady
+from ..solvers.first_passage import passage
+from .outputs import Family, OnPeriod, burst_process, exact_bursts, unlimited_bursts
+
+SILENCE = np.zeros((2, 1, 1))
+
+
+class Lengths(NamedTuple):
+    """What one server holds, or each of several."""
+
+    mean: Float[Array, "*servers"]
+    var: Float[Array, "*servers"]
+    delay: Float[Array, "*servers"]  # of the packets that come from upstream
+
+
+def poisson_nodes(flows: Float[Array, " servers"], rates: Float[Array, " servers"]) -> Lengths:
+    """M/M/1 queues."""
+    slack = rates - flows
+    return Lengths(flows / slack, flows * rates / slack**2, 1 / slack)
+
+
+def solve_node(upstream: Series, joining: Series, rate: Float[Array, ""]) -> tuple[Lengths, steady.Steady, Array]:
+    """One server that takes two independent flows; its steady state, and its matrix G."""
+    D, service = _kronecker_sum([upstream, joining]), Exponential(rate)
+    G = passage(D, service)
+    state = steady.steady_state(D, service, G)
+    steps = state.blocks[1:] @ solve_transient(state.blocks[0], jnp.full(len(G), rate), jnp.eye(len(G)))
+    series = steady.binomial_sums(jnp.pad(steps, ((1, 0), (0, 0), (0, 0))), 2)
+    _, held, pairs = steady.geometric_series(series, state.idle, state.phase)
+    mean = held.sum()
+
+    # A packet stays for one service of each packet that it finds, of each ahead in its batch, and its own.
+    sizes, batches = np.arange(1.0, len(upstream)), jnp.repeat(upstream[1:].sum(2), joining.shape[-1], axis=1)
+    services = sizes @ batches @ held + (sizes * (sizes + 1) / 2) @ batches @ state.phase
+    delay = services / (sizes @ batches @ state.phase) / rate
+    return Lengths(mean, 2 * pairs.sum() + mean - mean**2, delay), state, G
+
+
+def fitted_phases(on: OnPeriod) -> int:
+    return 3 if on == "hyp2" else 2
+
+
+def _fitted_node(
+    upstream: Series, joining: Series, rate: Float[Array, ""], family: Family, on: OnPeriod
+) -> tuple[Lengths, Series]:
+    """A server, and its output with a fitted ON period."""
+    lengths, state, G = solve_node(upstream, joining, rate)
+    return lengths, burst_process(unlimited_bursts(state, G, family, on), rate, family)
+
+
+def fitted_nodes(
+    upstream: Series, joining: dict[int, Series], rates: Float[Array, " servers"], family: Family, on: OnPeriod
+) -> tuple[Lengths, Float[Array, "servers 2 phases phases"]]:
+    """Servers in series, and their fitted outputs. They are one loop, so the compile time does not grow."""
+    mixing, phases = lax.stop_gradient(rates[0]), fitted_phases(on)
+    if len(upstream) == 2 and upstream.shape[-1] <= phases and 0 not in joining:
+        return _loop(_enlarged(upstream, 2, phases, mixing), joining, rates, family, on)
+    first = _fitted_node(upstream, joining.get(0, jnp.asarray(SILENCE)), rates[0], family, on)
+    rest = _loop(first[1], {node - 1: D for node, D in joining.items() if node}, rates[1:], family, on)
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+
+
+def _loop(
+    upstream: Series, joining: dict[int, Series], rates: Float[Array, " servers"], family: Family, on: OnPeriod
+) -> tuple[Lengths, Float[Array, "servers 2 phases phases"]]:
+    """`fitted_nodes` for traffic that has the shape of a fitted output already."""
+    sources = [jnp.asarray(SILENCE), *joining.values()]
+    blocks, phases = max(map(len, sources)), max(source.shape[-1] for source in sources)
+    table = jnp.stack([_enlarged(source, blocks, phases, lax.stop_gradient(rates.min())) for source in sources])
+    row = np.zeros(len(rates), int)
+    row[list(joining)] = np.arange(1, len(sources))
+
+    @jax.checkpoint
+    def hop(upstream: Series, node: tuple[Array, Array]) -> tuple[Series, tuple[Lengths, Series]]:
+        lengths, output = _fitted_node(upstream, table[node[0]], node[1], family, on)
+        return output, (lengths, output)
+
+    return lax.scan(hop, upstream, (row, rates))[1]
+
+
+def _enlarged(D: Series, blocks: int, phases: int, mixing: Float[Array, ""]) -> Series:
+    """The same process with more blocks and phases: phase 0 is split into copies that mix at the rate `mixing`."""
+    original = np.pad(np.arange(D.shape[-1]), (0, phases - D.shape[-1]))
+    is_copy = original == 0
+    D = D.at[0].set(off_diagonal(D[0]))[:, original][:, :, original] / np.where(is_copy, is_copy.sum(), 1)
+    D = D.at[0].set(with_diagonal(D[0] + mixing * np.outer(is_copy, is_copy), D[1:].sum((0, 2))))
+    return jnp.pad(D, ((0, blocks - len(D)), (0, 0), (0, 0)))
+
+
+def exact_output(queue: Queue, load: Float[Array, ""], family: Family) -> Series:
+    """The output whose ON period is the busy period of the finite `queue`, with the rate that `load` implies."""
+    assert isinstance(queue.service, Exponential)
+    bursts = exact_bursts(queue)
+    on_mean = bursts.alpha @ solve_transient(bursts.moves, bursts.ends, jnp.ones_like(bursts.ends))
+    return burst_process(bursts._replace(off_mean=on_mean * (1 - load) / load), queue.service.rate, family)

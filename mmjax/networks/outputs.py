@@ -1,0 +1,149 @@
+"""Small ON/OFF models of the packets that leave an exponential server.
+
+The server sends at its own rate while it is busy and is silent while it is idle. So its output is taken to be an
+ON/OFF source with the busy period as its ON period, and an exponential OFF period that keeps the packet rate.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from ..measures import arguments
+from ..measures.amounts import has_nan
+from ..measures.departures import queue_chain, require_chain
+from ..measures.unlimited import stable_queue
+from ..models.arrivals import MAP, MMPP
+from ..models.on_off import hyp2_branches, on_off_generator
+from ..models.phase_type import Exponential
+from ..models.queue import Queue
+from ..numerics.linalg import solve_transient, stationary, with_diagonal
+from ..numerics.series import Series
+from ..solvers import busy_scan
+from ..solvers.busy_moments import busy_moments
+from ..solvers.first_passage import passage
+from ..solvers.steady import Steady, steady_state
+
+Family = Literal["map", "mmpp"]
+OnPeriod = Literal["exponential", "hyp2", "exact"]
+
+
+class Bursts(NamedTuple):
+    """A phase-type ON period, and the mean of the OFF period."""
+
+    alpha: Float[Array, " p"]
+    moves: Float[Array, "p p"]
+    ends: Float[Array, " p"]
+    off_mean: Float[Array, ""]
+
+
+def output_model(queue: Queue, family: Family = "map", on: OnPeriod = "hyp2") -> MAP | MMPP:
+    """An ON/OFF approximation of the packets that leave a queue with exponential service. Phase 0 is OFF.
+
+    It has the queue's exact output rate and mean busy period.
+
+    Args:
+        queue: a queue with `Exponential` service and one buffer size, or none.
+        family: "map" ends every ON period with a packet, as a busy period ends. "mmpp" sends Poisson packets while
+            ON, so that some ON periods are empty and the traffic is burstier than it should be.
+        on: the law of an ON period. "exponential" has the busy period's mean (2 phases in all), "hyp2" its first
+            three moments as far as `fit_hyp2` can (3 phases), and "exact" is the busy period itself, for which the
+            buffer must be finite.
+
+    >>> output = mj.output_model(mj.Queue(mj.Poisson(0.5), mj.Exponential(1.0)), on="exponential")
+    >>> print(output.D1.round(9))
+    [[0.  0. ]
+     [0.5 0.5]]
+    """
+    require_choices(family, on)
+    arguments.require_queue(queue)
+    if not isinstance(queue.service, Exponential):
+        raise TypeError(
+            f"output_model needs a queue with Exponential service, but got {type(queue.service).__name__}. "
+            "departures gives the exact output for any phase-type service."
+        )
+    if isinstance(queue.buffer, tuple):
+        raise ValueError("output_model needs one buffer size or None, but queue has a list of them.")
+    if on == "exact":
+        require_chain(queue, 'output_model with on="exact"')
+    elif queue.buffer is None:
+        queue = stable_queue(queue)
+    D = _output(queue, family, on)
+    if has_nan(D):
+        queue._checked()
+        raise ValueError("The moments of this queue's busy period are out of float64's range. Lower its load.")
+    return MAP(*D) if family == "map" else MMPP(with_diagonal(D[0]), D[1].diagonal())
+
+
+def require_choices(family: str, on: str) -> None:
+    if family not in ("map", "mmpp"):
+        raise ValueError(f'family must be "map" or "mmpp", but got {family!r}.')
+    if on not in ("exponential", "hyp2", "exact"):
+        raise ValueError(f'on must be "exponential", "hyp2" or "exact", but got {on!r}.')
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _output(queue: Queue, family: Family, on: OnPeriod) -> Series:
+    queue = queue._checked()
+    assert isinstance(queue.service, Exponential)
+    rate = queue.service.rate
+    if on == "exact":
+        bursts = exact_bursts(queue)
+    elif queue.buffer is None:
+        G = passage(queue.arrivals.D, queue.service)
+        bursts = unlimited_bursts(steady_state(queue.arrivals.D, queue.service, G), G, family, on)
+    else:
+        moments, idle, _ = busy_scan.busy_moments(queue, None, 3 if on == "hyp2" else 1)
+        bursts = _fitted(moments[0], idle.sum(), rate, family)
+    return burst_process(bursts, rate, family)
+
+
+def burst_process(bursts: Bursts, rate: Float[Array, ""], family: Family) -> Series:
+    """D0 and D1 of the source that sends at `rate` during the ON periods."""
+    Q = on_off_generator(bursts.alpha / bursts.off_mean, bursts.moves, bursts.ends)
+    last = bursts.ends if family == "map" else jnp.zeros_like(bursts.ends)
+    others = rate - last
+    # Rounding may leave a rate just below zero; the clip must not cost it its gradient.
+    others = others - lax.stop_gradient(jnp.minimum(others, 0))
+    D1 = jnp.diag(jnp.pad(others, (1, 0))).at[1:, 0].set(last)
+    return jnp.stack([with_diagonal(Q.at[1:, 0].set(bursts.ends - last), D1.sum(1)), D1])
+
+
+def unlimited_bursts(state: Steady, G: Float[Array, "m m"], family: Family, on: OnPeriod) -> Bursts:
+    """The fitted ON period of a solved queue with no buffer limit."""
+    assert isinstance(state.service, Exponential)
+    off_mean = 1 / (state.g @ state.D[1:].sum((0, 2)))
+    moments = (off_mean * state.load / (1 - state.load))[None]
+    if on == "hyp2":
+        moments = jnp.concatenate([moments, busy_moments(state, G, 3)[1:]])
+    return _fitted(moments, off_mean, state.service.rate, family)
+
+
+def _fitted(moments: Float[Array, " orders"], off_mean: Array, rate: Array, family: Family) -> Bursts:
+    """The exponential for one moment, and the Hyp-2 for three.
+
+    An ON phase of the MAP cannot end faster than packets leave. The MMPP has no such bound, and takes it only
+    where no Hyp-2 has the three moments.
+    """
+    if len(moments) == 1:
+        return Bursts(jnp.ones(1), jnp.zeros((1, 1)), 1 / moments, off_mean)
+    shortest = 1 / rate
+    if family == "mmpp":
+        shortest = jnp.where(hyp2_branches(moments, jnp.zeros(()))[2], 0.0, shortest)
+    probs, means, _ = hyp2_branches(moments, shortest)
+    return Bursts(probs, jnp.zeros((2, 2)), 1 / means, off_mean)
+
+
+def exact_bursts(queue: Queue) -> Bursts:
+    """The busy period of a finite queue: the life of its chain above the empty queue."""
+    size = queue.arrivals.phases
+    Q = jnp.add(*queue_chain(queue))
+    starts, moves, returns = Q[:size, size:], Q[size:, size:], Q[size:, :size]
+    idle = stationary(Q[:size, :size] + starts @ solve_transient(moves, returns.sum(1), returns))
+    flow = idle @ starts
+    return Bursts(flow / flow.sum(), moves, returns.sum(1), 1 / flow.sum())
