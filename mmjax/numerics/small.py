@@ -47,16 +47,21 @@ def solve(
         for _ in rates.shape[:-3]:
             each = jax.vmap(each)
         return each(rates, exit, rhs)
-    table = jnp.concatenate([rates, exit, rhs], axis=-2)
-    for index in range(size):
-        # Without the barriers XLA fuses the pivots into one expression that recomputes each of them many times.
-        table = lax.optimization_barrier(table)
-        row = table[..., index : index + 1, 1:, :]
-        inverse = lax.optimization_barrier(1 / row_sums(row[..., : size - index, :]))
-        is_pivot = (np.arange(size) == index)[:, None, None]
-        scaled = row * inverse
-        table = jnp.where(is_pivot, scaled, table[..., 1:, :] + table[..., :1, :] * scaled)
-    return lax.optimization_barrier(table[..., 1:, :])
+    if size == 1:
+        return rhs * (1 / exit)
+
+    def pad(x: Array, rows: int, columns: int, fill: float = 0) -> Array:
+        return jnp.pad(x, [(0, 0)] * (x.ndim - 3) + [(0, rows), (0, columns), (0, 0)], constant_values=fill)
+
+    # Each step moves the rows up and the columns left by one, so the pivot is always in the corner. As a loop it
+    # compiles once, and XLA cannot fuse the pivots into their consumers, which would recompute them many times.
+    def pivot(table: Array, index: Array) -> tuple[Array, None]:
+        head = table[..., :1, 1:, :]
+        total = row_sums(jnp.where((np.arange(size) < size - index)[:, None], head[..., :size, :], 0))
+        factors = pad(table[..., 1:, :1, :], 1, 0, fill=1)
+        return pad(table[..., 1:, 1:, :], 1, 1) + factors * (pad(head, 0, 1) * (1 / total)), None
+
+    return lax.scan(pivot, jnp.concatenate([rates, exit, rhs], axis=-2), jnp.arange(size))[0][..., 1:-size, :]
 
 
 def long_product(
