@@ -37,11 +37,11 @@ def answer(
     mean_service = traffic.mean_service(source, link, load)
     load = mean_service and mean_service * source.rate()
     if method == "overflow":
-        fit = traffic.fit_losses(source, load, phases, seed)
+        source, fit = traffic.fit_losses(source, load, phases, seed)
     else:
         progress(f"Fitting {phases} phase{'s' * (phases > 1)} to {len(source.trace.gaps):,} gaps")
         fit = fitting.fit_likelihood(source.trace.gaps, family=family, **traffic.fit_options(phases, seed))
-    source = replace(source, model=fit.model)
+        source = replace(source, model=fit.model)
     if output is not None:
         write_model(fit.model, output, source.sizes)
 
@@ -54,7 +54,7 @@ def answer(
         report.row("Log-likelihood", f"{fit.log_likelihood:.2f}")
     report.data |= {"D0": fit.model.D0.tolist(), "D1": fit.model.D1.tolist(), "output": output and str(output)}
     report.row("Saved", str(output or "nowhere; add -o model.json"))
-    loads = _LOADS if load is None else traffic.loads_around(load)
+    loads = _LOADS if load is None else [load]
     _compare(report, source, loads)
     report.draw = lambda ax: mj.plot.fit_against_trace(
         fit.model, source.trace, loads=np.round(loads, 3).tolist(), ax=ax
@@ -69,7 +69,7 @@ def _compare(report: Report, source: traffic.Traffic, loads: list[float]) -> Non
     for load in loads:
         link = traffic.connect(source, None, load)
         replayed = link.replay(_BUFFERS)
-        columns = (mj.loss_ratio(link.queue(_BUFFERS)), replayed.loss_ratio, replayed.episodes)
+        columns = (link.loss_ratio(_BUFFERS), replayed.loss_ratio, replayed.episodes)
         for buffer, model, trace, episodes in zip(_BUFFERS, *(column.tolist() for column in columns), strict=True):
             rows.append({"load": load, "buffer": buffer, "model": model, "trace": trace, "episodes": episodes})
             report.lines.append(f"{load:>6.3g}{buffer:>8}{model:>14.3g}{trace:>14.3g}{episodes:>10,}")

@@ -56,7 +56,7 @@ def answer(
     server.describe(report)
     report.lines.append("")
     queue = server.queue(buffer)
-    model = {"buffer": by_model, "loss_ratio": float(mj.loss_ratio(queue))}
+    model = {"buffer": by_model, "loss_ratio": float(server.loss_ratio(buffer))}
     report.data |= {"targets": {name: value for name, value in targets.items() if value is not None}, "model": model}
     if mean_time is not None:
         model["mean_time_to_overflow"] = float(mj.time_to_overflow(queue).mean())
@@ -71,6 +71,11 @@ def answer(
         replayed = server.replay(buffer)
         report.data["replay"] = traffic.replay_data(replayed)
         report.row("Loss ratio, trace", traffic.replayed_loss(replayed))
+        if loss is not None:
+            report.data["replay"]["buffer"] = by_trace = (
+                buffer if buffer > by_model else _enough_for_trace(server, 1, loss)
+            )
+            report.row("Trace alone needs", f"{by_trace:,} packet{'s' * (by_trace > 1)}")
         spacing = [time for time in (mean_time, horizon and probability and horizon / -np.log1p(-probability)) if time]
         _warn_of_thin_evidence(trace, replayed, max(spacing, default=None))
     if loss is not None:

@@ -13,11 +13,13 @@ import numpy as np
 
 import fitting
 import mmjax as mj
+from fitting.requirements import scan_length
 
 from ..files.captures import is_capture
 from ..files.source import open_source
 from ..files.storage import read_model
 from ..files.tables import FORMATS
+from ..models.queue import MAX_BUFFER
 from .console import Report, is_quiet, progress
 from .units import show_bytes, show_number, show_rate, show_time
 
@@ -70,6 +72,13 @@ class Link:
 
     def queue(self, buffer: Any) -> Any:
         return mj.Queue(self.traffic.model, self.service, buffer)
+
+    def up_to(self, buffer: int) -> Any:
+        """The queue with every buffer from 1 to past `buffer`, for which the fit and the sizing have compiled code."""
+        return self.queue(range(1, min(scan_length(buffer), MAX_BUFFER) + 1))
+
+    def loss_ratio(self, buffers: Any) -> Any:
+        return np.exp(np.asarray(mj.log_loss_ratio(self.up_to(np.max(buffers))))[np.subtract(buffers, 1)])
 
     def replay(self, buffer: Any) -> Any:
         trace = self.traffic.trace
@@ -156,21 +165,23 @@ def fit_options(phases: int, seed: int | None) -> dict[str, Any]:
     return {"phases": phases, "progress": not is_quiet(), **({} if seed is None else {"key": jax.random.key(seed)})}
 
 
-def fit_losses(traffic: Traffic, load: float | None, phases: int, seed: int | None) -> Any:
-    """A fit to the trace's losses, at `load` and to either side of it if one is given."""
+def fit_losses(traffic: Traffic, load: float | None, phases: int, seed: int | None) -> tuple[Traffic, Any]:
+    """The traffic with a model of the trace's losses, at `load` if one is given; and the fit."""
     progress(f"Fitting {phases} phase{'s' * (phases > 1)} to the losses of {traffic.trace.packets:,} packets")
-    aim = {} if load is None else {"loads": loads_around(load)}
-    return fitting.fit_overflow(traffic.trace.gaps, sizes=traffic.trace.sizes, **aim, **fit_options(phases, seed))
-
-
-def loads_around(load: float) -> list[float]:
-    return [0.85 * load, load, 1.15 * load]
+    loads = None if load is None else [load]
+    # On a link so fast that the trace hardly queues, a slower one shows its bursts.
+    while loads and loads[-1] < 0.5 and connect(traffic, None, loads[-1]).replay(4).episodes < 3 * FIRM_EPISODES:
+        loads = [loads[0], 2 * loads[-1]]
+    fit = fitting.fit_overflow(traffic.trace.gaps, sizes=traffic.trace.sizes, loads=loads, **fit_options(phases, seed))
+    sizes = traffic.sizes and fit.service.with_mean(traffic.mean_size())
+    return replace(traffic, model=fit.model, sizes=sizes), fit
 
 
 def with_model(link: Link, phases: int, seed: int | None) -> Link:
     if link.traffic.model is not None:
         return link
-    return replace(link, traffic=replace(link.traffic, model=fit_losses(link.traffic, link.load(), phases, seed).model))
+    traffic, fit = fit_losses(link.traffic, link.load(), phases, seed)
+    return Link(traffic, fit.service.with_mean(link.mean_service()))
 
 
 def replayed_loss(result: Any) -> str:
@@ -186,9 +197,7 @@ def replay_data(result: Any) -> dict[str, Any]:
 
 def draw_loss(link: Link, buffer: int, target: float | None, ax: Any) -> None:
     buffers = spread(buffer)
-    mj.plot.against_buffer(
-        buffers, mj.loss_ratio(link.queue(buffers)), ylabel="loss ratio", label="model", ax=ax, target=target
-    )
+    mj.plot.against_buffer(buffers, link.loss_ratio(buffers), ylabel="loss ratio", label="model", ax=ax, target=target)
     if link.traffic.trace is not None:
         mj.plot.against_buffer(buffers, link.replay(buffers), label="trace", ax=ax)
     mark(link, buffer, ax)

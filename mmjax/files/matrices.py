@@ -23,7 +23,7 @@ class _Block:
 
 def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]:
     """The square matrices of a file, which stand one below the other or side by side."""
-    blocks = [block for block in _blocks(lines) if block.rows]
+    blocks = [block for block in _blocks(lines, decimal) if block.rows]
     if not blocks:
         raise ValueError("found no model: expected the JSON that save writes, or D0 and D1 as rows of numbers.")
     labels = [block.label.upper() for block in blocks]
@@ -51,7 +51,7 @@ def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]
     raise ValueError(f"{height} rows of {width} numbers do not make square matrices; remove any labels and words.")
 
 
-def _blocks(lines: Iterable[str]) -> list[_Block]:
+def _blocks(lines: Iterable[str], decimal: str | None) -> list[_Block]:
     blocks, factor, bracketed = [_Block("")], 1.0, False
     for number, line in enumerate(lines, start=1):
         if re.match(r"\s*Columns? \d", line):
@@ -69,14 +69,15 @@ def _blocks(lines: Iterable[str]) -> list[_Block]:
             continue
         bracketed = bracketed or "[" in line
         for text in re.split(r"[;\]]", re.sub(r"[\w.]*\(|[\[){}]", " ", line)) if bracketed else [line]:
-            cells = _cells(text, bracketed)
+            cells = _cells(text, "." if bracketed else decimal)
             numeric = [is_number(cell) or is_missing(cell) for cell in cells]
             if cells and 2 * sum(numeric) >= len(cells) and (numeric[0] or blocks[-1].rows):
                 blocks[-1].rows.append((number, factor, cells))
     return blocks
 
 
-def _cells(text: str, bracketed: bool) -> list[str]:
+def _cells(text: str, decimal: str | None) -> list[str]:
     text = text.strip(" \t\n,;")
-    commas_are_decimal = not bracketed and re.search(r"[;\t ]", text) and not re.search(r",\s|\s,", text)
+    has_other_separator = re.search(r"[;\t ]", text) and not re.search(r",\s|\s,", text)
+    commas_are_decimal = decimal == "," or (decimal is None and has_other_separator)
     return [cell for cell in re.split(r"[; \t]+" if commas_are_decimal else r"[, \t]+", text) if cell]
