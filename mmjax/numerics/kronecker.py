@@ -7,7 +7,6 @@ eigenvalues w_1 ⊕ … ⊕ w_K. The factors are diagonalized by a shifted QR it
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..models.phase_type import PhaseTypeLaw
+from ..models.queue import Queue
 from ..models.service import ServiceLaw
 from ..numerics import krylov
 from ..numerics.checks import poison
@@ -31,12 +32,16 @@ _TOLERANCE = 1e-9
 _NEGLIGIBLE = 1e-250
 
 
-def has_fluid_model(D: Series, service: ServiceLaw) -> bool:
+def has_fluid_model(queue: Queue) -> bool:
     """Whether the queue is solved as a fluid queue."""
+    return _is_small_phase_type(queue.arrivals.phases, queue.arrivals.max_batch, queue.service)
+
+
+def _is_small_phase_type(phases: int, max_batch: int, service: ServiceLaw) -> bool:
     if not isinstance(service, PhaseTypeLaw):
         return False
-    stages = (len(D) - 1) * service.phases
-    return stages == 1 or D.shape[-1] * (1 + stages) <= MAX_FLUID_PHASES
+    stages = max_batch * service.phases
+    return stages == 1 or phases * (1 + stages) <= MAX_FLUID_PHASES
 
 
 def fluid_model(D: Series, service: PhaseTypeLaw) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
@@ -73,7 +78,7 @@ def passage(D: Series, service: ServiceLaw) -> Matrix:
     """G for a load below 1. NaN if the iteration does not converge."""
     if D.shape[-1] == 1:
         return 1 + 0 * D[0] * service._moment(1)
-    if has_fluid_model(D, service):
+    if _is_small_phase_type(D.shape[-1], len(D) - 1, service):
         assert isinstance(service, PhaseTypeLaw)
         return jnp.tensordot(service.alpha, residual_passage(D, service), 1)
 

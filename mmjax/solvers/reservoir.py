@@ -37,7 +37,7 @@ def _grow(
     up = drift > 0
     needed = jnp.ceil(jnp.log2(lax.stop_gradient(thickness) / thinnest_scale(rates, drift)))
     count = jnp.maximum(needed, _LEAST_DOUBLINGS)
-    step = poison(thickness * jnp.exp2(-count), count <= MAX_DOUBLINGS)
+    step = poison(thickness / 2.0**count, count <= MAX_DOUBLINGS)
 
     def double(index: Array, carry: tuple[Slab, Any]) -> tuple[Slab, Any]:
         slab, old = carry

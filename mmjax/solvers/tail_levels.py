@@ -7,27 +7,38 @@ by doubling, in a time that grows with the logarithm of n.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..models.bounded_laws import Deterministic
 from ..models.phase_type import Exponential, PhaseTypeLaw, joint_blocks
+from ..models.queue import Queue
 from ..numerics.checks import poison
 from ..numerics.lanes import repeat
 from ..numerics.linalg import solve_transient
 from ..numerics.series import Series, constant_time, convolve
+from .band import _default as default_band
 from .first_passage import folded, residual_passage
 from .steady import Steady, binomial_sums, geometric_series, geometric_sum, raw_from_binomial, steady_state, straddle
 
 _DIGITS = 52
 # Rounding grows in proportion to the level; past this one only a tail that has underflowed is certain.
 MAX_LEVEL = 2.0**33
+TOLERANCE = 1e-9
+MAX_BAND = 4096
+_MAX_ENTRIES = 2**27
 _CROSSING = 2.0**-120
+
+FAILURE = (
+    f"This point needs the counts of more arrivals in one service than the band holds, which is at most {MAX_BAND:,}, "
+    "or it lies billions of packets deep. If you set band, raise it or leave it out; else ask for a nearer point."
+)
 
 
 class Levels(NamedTuple):
@@ -36,6 +47,25 @@ class Levels(NamedTuple):
     first: Float[Array, " n"]
     steps: Float[Array, "band n n"]
     onward: Float[Array, "n n"]
+
+
+def first_band(queue: Queue, band: int | None) -> int:
+    """The packets in one service that are allowed for at first, given the caller's number of batches."""
+    batches = band or default_band.value or queue.service._band or 128
+    packets = max(batches * queue.arrivals.max_batch, 3)
+    return min(packets, _longest_band(queue.arrivals.phases))
+
+
+def wider_band(band: int, phases: int, needed: float = 0) -> int | None:
+    """The next band to try, if there is one that can hold `needed` packets."""
+    longest = _longest_band(phases)
+    if band >= longest or needed > longest:
+        return None
+    return min(1 << int(max(2 * band, needed) - 1).bit_length(), longest)
+
+
+def _longest_band(phases: int) -> int:
+    return min(MAX_BAND, math.isqrt(_MAX_ENTRIES // phases), max(_MAX_ENTRIES // (16 * phases**2), 3))
 
 
 def _phase_type_steps(D: Series, service: PhaseTypeLaw) -> tuple[Steady, Series]:
@@ -121,8 +151,8 @@ def with_shorter_band(levels: Levels) -> Levels:
 
 def constant_service_tail(
     state: Steady, levels: Levels, weights: Float[Array, "ahead m"], x: Float[Array, " points"]
-) -> Float[Array, "2 points"]:
-    """P(wait > x) and the density with constant service d, exactly; NaN where the band is too short.
+) -> tuple[Float[Array, "2 points"], Bool[Array, " points"]]:
+    """P(wait > x) and the density with constant service d, exactly; and where the band suffices for them.
 
     The work at time t exceeds kd + u when more than k packets of time t are still there at t + u. Those are the
     ones that wait at t + u − d and the arrivals from then until t, with the packets ahead in one's own batch.
@@ -132,6 +162,7 @@ def constant_service_tail(
     # A point within rounding of a multiple of d counts as that multiple, where the wait may have an atom.
     k = jnp.floor(lax.stop_gradient(x / time) * (1 + 1e-15))
     left = (k + 1) * time - x
+    left = left + lax.stop_gradient(jnp.clip(left, 0, time) - left)
     lowest = jnp.maximum(k + 1 - band, 0)
 
     def tails(levels: Levels) -> Array:
@@ -146,12 +177,7 @@ def constant_service_tail(
 
     full, shorter = jax.vmap(tails)(with_shorter_band(levels))
     counted = lax.map(arrivals, left, batch_size=max(1, 2**21 // (band * state.D[0].size)))
-    rate = jax.vmap(lambda counts: convolve_left(state.D, counts))(counted)
+    rate = jax.vmap(lambda counts: convolve(counts[:, None], state.D.swapaxes(1, 2))[:, 0])(counted)
     tail, density = jnp.einsum("pai,cpai->cp", full, jnp.stack([counted, rate]))
     doubt = jnp.abs((shorter * counted).sum((1, 2)) - tail) + (full * counted)[:, -1].sum(1)
-    return poison(jnp.stack([tail, jnp.maximum(density, 0)]), (k < band) | (doubt <= 1e-9 * tail + 1e-260))
-
-
-def convolve_left(D: Series, counts: Float[Array, "blocks m"]) -> Float[Array, "blocks m"]:
-    """The rate at which `counts`, a series of P(t) times a column, changes with t."""
-    return convolve(counts[:, None, :], D.swapaxes(1, 2))[:, 0]
+    return jnp.stack([tail, jnp.maximum(density, 0)]), (k < band) | (doubt <= TOLERANCE * tail + 1e-260)

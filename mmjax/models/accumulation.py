@@ -1,0 +1,99 @@
+"""A quantity that accumulates under a semi-Markov process."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from ..numerics.checks import real_array
+from ..numerics.linalg import stationary
+from . import base
+from .base import Model, Rules
+from .service import ServiceLaw
+
+MAX_STATES = 64
+
+
+class Accumulation(Model):
+    """A quantity with independent increments whose law is set by the state of a semi-Markov process.
+
+    State i lasts a time with the law `sojourns[i]`, and is followed by j with probability `P[i, j]`. Meanwhile the
+    quantity grows at the constant rate `drift[i]`, by unit jumps at the Poisson rate `jump_rate[i]`, and by a
+    Brownian motion of `variance[i]` a unit of time. An increment over a time t has the transform e^{−tφ(ν)} with
+
+        φ(ν) = drift ν + jump_rate (1 − e^{−ν}) − variance ν² / 2.
+
+    Each of the three is one number, or one a state. See `accumulated` for the quantity at a time.
+
+    >>> on_off = mj.Accumulation([[0, 1], [1, 0]], [mj.Exponential(1.0), mj.Uniform(0.0, 6.0)], drift=[0.0, 2.0])
+    >>> print(on_off.rate())
+    1.5
+    """
+
+    P: Float[Array, "m m"]
+    sojourns: tuple[ServiceLaw, ...]
+    drift: Float[Array, " m"]
+    jump_rate: Float[Array, " m"]
+    variance: Float[Array, " m"]
+    _ranks: ClassVar = {"P": 2, "drift": 1, "jump_rate": 1, "variance": 1}
+
+    def __init__(
+        self, P: Any, sojourns: Iterable[ServiceLaw], drift: Any = 0.0, jump_rate: Any = 0.0, variance: Any = 0.0
+    ) -> None:
+        laws = tuple(sojourns) if isinstance(sojourns, Iterable) else ()
+        if not laws or not all(isinstance(law, ServiceLaw) for law in laws):
+            raise TypeError("sojourns must be a sequence with one law a state, such as [Exponential(1.0), ...].")
+        if len(laws) > MAX_STATES:
+            raise ValueError(f"sojourns has {len(laws):,} states, past the limit of {MAX_STATES}.")
+        given = {"drift": drift, "jump_rate": jump_rate, "variance": variance}
+        arrays = {name: real_array(name, value) for name, value in given.items()}
+        vectors = {name: value if value.ndim else value + np.zeros(len(laws)) for name, value in arrays.items()}
+        self._build(P=P, sojourns=laws, **vectors)
+
+    def _check_shapes(self) -> None:
+        if base.require_square("P", self.P) != len(self.sojourns):
+            raise ValueError(f"P must have one row for each of the {len(self.sojourns)} sojourns, not {len(self.P)}.")
+        for name in "drift", "jump_rate", "variance":
+            base.require_length(name, getattr(self, name), len(self.P), "state")
+
+    def _rules(self) -> Rules:
+        yield base.not_negative("P", self.P)
+        yield (abs(self.drift) < np.inf).all(), "drift must be finite, with no NaN."
+        yield base.not_negative("jump_rate", self.jump_rate)
+        yield base.not_negative("variance", self.variance)
+
+    def _entry_rules(self) -> Rules:
+        for row in self.P:
+            yield base.sums_to_one("Each row of P", row)
+        yield (
+            base.reachable(self.P).all(0).any(),
+            "P falls into groups of states that never reach each other. Connect them, or model each group on its own.",
+        )
+
+    def _tidied(self) -> dict[str, Any]:
+        return {"P": self.P / self.P.sum(1, keepdims=True)}
+
+    def _checked(self) -> Self:
+        return super()._checked()._replace(sojourns=tuple(law._checked() for law in self.sojourns))
+
+    def _mean_sojourns(self) -> Float[Array, " m"]:
+        return jnp.stack([law._moment(1) for law in self.sojourns])
+
+    def _exponent(self, nu: Inexact[Array, ""]) -> Inexact[Array, " m"]:
+        """φ(ν) in each state."""
+        return self.drift * nu - self.jump_rate * jnp.expm1(-nu) - self.variance * nu**2 / 2
+
+    def stationary(self) -> Float[Array, " m"]:
+        """The share of time spent in each state."""
+        process = self._checked()
+        time = stationary(process.P) * process._mean_sojourns()
+        return time / time.sum()
+
+    def rate(self) -> Float[Array, ""]:
+        """The growth a unit of time in the long run."""
+        return self.stationary() @ (self.drift + self.jump_rate)
