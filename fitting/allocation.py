@@ -39,7 +39,7 @@ def allocate_buffers(queues: Sequence[mj.Queue], total: int, *, minimum: int = 1
 
     >>> ports = [mj.Queue(mj.Poisson(rate), mj.Exponential(1.0)) for rate in (0.3, 0.6, 0.9)]
     >>> fitting.allocate_buffers(ports, 60).buffers
-    (5, 12, 43)
+    (6, 13, 41)
     """
     queues = list(queues) if not isinstance(queues, mj.Queue) else []
     if not queues or not all(isinstance(queue, mj.Queue) for queue in queues):

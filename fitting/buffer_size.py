@@ -62,7 +62,7 @@ def size_buffer(
     problem = (mj.Queue(arrivals, service), needs)
     limit = None if max_buffer is None else inputs.whole("max_buffer", max_buffer, 1, 10**7)
     values = lax.stop_gradient(problem) if inputs.traced(problem) else problem  # concrete again under plain `grad`
-    if inputs.traced(values):
+    if inputs.traced(values, values[0].load()):
         relaxed = _crossing(_margins(*problem, limit or _LARGEST_UNDER_TRACE, band))
         return BufferSize(jnp.ceil(relaxed) + 0 * relaxed, relaxed)
     margins = _search(*values, limit or _LARGEST, band)

@@ -68,7 +68,7 @@ class Descent:
         self.radii, self.slow_steps = self.radii[order], self.slow_steps[order]
 
     def step(self, least_gain: float) -> None:
-        """One step of each active start. A start stops after three in a row that gain less than this share of its cost."""
+        """Step each active start. One stops after three steps in a row that gain less than this share of its cost."""
         moving = np.flatnonzero(self.active)
         points, residuals = self.points[moving], self.residuals[moving]
         jacobians = np.nan_to_num(self.differentiate(points), nan=0.0, posinf=0.0, neginf=0.0)

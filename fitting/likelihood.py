@@ -26,7 +26,7 @@ def log_likelihood(model: Any, gaps: Any) -> Float[Array, ""]:
         model: An arrival model without batches.
         gaps: Times between packets.
 
-    >>> print(f"{fitting.log_likelihood(mj.Poisson(2.0), [0.5, 1.0, 0.25]):.6f}")  # 3 log 2 − 2 × 1.75
+    >>> print(f"{fitting.log_likelihood(mj.MMPP([[0.0]], [2.0]), [0.5, 1.0, 0.25]):.6f}")  # 3 log 2 − 2 × 1.75
     -1.420558
     """
     inputs.require_arrivals("model", model)
@@ -48,7 +48,7 @@ def count_log_likelihood(model: Any, counts: Any, interval: Any) -> Float[Array,
         counts: Packets in each interval, at most 5,000. The work grows with the square of the largest.
         interval: The length of one interval.
 
-    >>> print(f"{fitting.count_log_likelihood(mj.Poisson(2.0), [0, 1, 2], interval=0.5):.6f}")  # −3 − log 2
+    >>> print(f"{fitting.count_log_likelihood(mj.MMPP([[0.0]], [2.0]), [0, 1, 2], interval=0.5):.6f}")  # −3 − log 2
     -3.693147
     """
     inputs.require_arrivals("model", model)
@@ -64,6 +64,13 @@ def _checked(value: Float[Array, ""], name: str) -> Float[Array, ""]:
             f"Check that the model and the {name} have the same unit of time."
         )
     return value
+
+
+def _matrices(model: Any) -> Float[Array, "sizes m m"]:
+    """D with its diagonal rebuilt, as the measures have it: a gradient step may have changed the other entries."""
+    eye = jnp.eye(model.phases)
+    D = jnp.asarray(model.D).at[0].multiply(1 - eye)
+    return D.at[0].add(-eye * D.sum(axis=(0, 2))[:, None])
 
 
 def _follow(phase: Float[Array, " m"], matrices: Float[Array, "n m m"]) -> tuple[Float[Array, " m"], Float[Array, ""]]:
@@ -87,7 +94,7 @@ def _follow(phase: Float[Array, " m"], matrices: Float[Array, "n m m"]) -> tuple
 
 @partial(jax.jit, static_argnames="most")
 def _of_counts(model: Any, counts: Int[Array, " n"], interval: Float[Array, ""], most: int) -> Float[Array, ""]:
-    total = _follow(model.stationary(), transitions.count_matrices(model.D * interval, most)[counts])[1]
+    total = _follow(model.stationary(), transitions.count_matrices(_matrices(model) * interval, most)[counts])[1]
     return total * jnp.where(jnp.isfinite(total), 1.0, jnp.nan)
 
 
@@ -95,7 +102,7 @@ def _of_counts(model: Any, counts: Int[Array, " n"], interval: Float[Array, ""],
 def _of_gaps(model: Any, gaps: Float[Array, " n"]) -> Float[Array, ""]:
     """A gap is a whole number of short steps and a remainder. Each base-32 digit of that number picks a matrix from a
     table, and the remainder takes a few Taylor terms, so no gap needs an exponential of its own."""
-    D0, D1, phases, base = model.D0, model.D1, model.phases, 2**_DIGIT_BITS
+    (D0, D1), phases, base = _matrices(model), model.phases, 2**_DIGIT_BITS
     step = lax.stop_gradient(1 / (base * -jnp.diag(D0).min()))
     tables, log_scales = transitions.doublings(
         D0, D1.sum(axis=1), step * jnp.arange(float(base)), _DIGIT_BITS * _DIGITS

@@ -46,10 +46,9 @@ def fit_likelihood(
         max_steps: The most steps of the finish.
         progress: Whether a fit that takes more than a few seconds shows its progress on stderr.
 
-    >>> gaps = np.random.default_rng(0).exponential(0.25, 200)
-    >>> fit = fitting.fit_likelihood(gaps, phases=1)
-    >>> print(fit.converged, f"{fit.model.rate() * gaps.mean():.2f}")
-    True 1.00
+    >>> fit = fitting.fit_likelihood([0.5, 1.0, 0.25], phases=1)
+    >>> print(fit.converged, f"{fit.model.rates[0]:.4f} {fit.log_likelihood:.4f}")  # 3 / 1.75
+    True 1.7143 -1.3830
     """
     gaps = inputs.samples("gaps", gaps)
     search = _Search.checked("gaps", gaps, phases, family, key, starts, initial, max_steps)
@@ -57,7 +56,7 @@ def fit_likelihood(
     with Progress("fit_likelihood", "log-likelihood a sample", progress) as steps:
         peak = search.run(hidden_chain.symbols_of_gaps(gaps / unit), gaps / unit, unit, steps, -np.log(unit))
     model = build(peak.rates / unit, family)
-    return announce(_result(model, peak, steps, float(log_likelihood(model, gaps))))
+    return announce(_result(model, peak, steps, float(log_likelihood(model, gaps)), gaps.size))
 
 
 def fit_counts(
@@ -81,8 +80,8 @@ def fit_counts(
         interval: The length of one interval.
         phases, family, key, starts, initial, max_steps, progress: As for `fit_likelihood`.
 
-    >>> fit = fitting.fit_counts([3, 1, 4, 1, 5, 2, 2, 6], interval=0.5, phases=1)
-    >>> print(f"{fit.model.rate():.2f}")
+    >>> fit = fitting.fit_counts([3, 1, 5], interval=0.5, phases=1)
+    >>> print(f"{fit.model.rates[0]:.2f}")
     6.00
     """
     counts, interval = inputs.packet_counts(counts), float(inputs.positive("interval", interval))
@@ -91,7 +90,7 @@ def fit_counts(
         local_gaps = 1 / (counts + min(0.5, counts.mean()))
         peak = search.run(hidden_chain.symbols_of_counts(counts), local_gaps, interval, steps, 0.0)
     model = build(peak.rates / interval, family)
-    return announce(_result(model, peak, steps, float(count_log_likelihood(model, counts, interval))))
+    return announce(_result(model, peak, steps, float(count_log_likelihood(model, counts, interval)), counts.size))
 
 
 class _Peak(NamedTuple):
@@ -101,7 +100,7 @@ class _Peak(NamedTuple):
     curvature: Float[np.ndarray, "parameters parameters"] | None
 
 
-def _result(model: Any, peak: _Peak, steps: Progress, value: float) -> LikelihoodFit:
+def _result(model: Any, peak: _Peak, steps: Progress, value: float, samples: int) -> LikelihoodFit:
     steepest = np.abs(peak.slopes).max()
     converged = bool(steepest <= 2 * _SLOPE_TOLERANCE)
     message = "The likelihood is at a local maximum."
@@ -110,7 +109,7 @@ def _result(model: Any, peak: _Peak, steps: Progress, value: float) -> Likelihoo
             f"The likelihood was still rising (slope {steepest:.2g}) when the fit stopped. Raise max_steps, or use "
             "fewer phases: one that the data do not need can drift for ever."
         )
-    return LikelihoodFit(model, converged, message, peak.slopes, np.array(steps.history), value)
+    return LikelihoodFit(model, converged, message, peak.slopes, np.array([*steps.history, value / samples]), value)
 
 
 class _Search(NamedTuple):
@@ -142,11 +141,11 @@ class _Search(NamedTuple):
         self, symbols: Symbols, gaps: Float[np.ndarray, " n"], unit: float, steps: Progress, offset: float
     ) -> _Peak:
         """Search on a part of a long trace, and finish on all of it. `offset` restores the unit in the history."""
+        if self.phases == 1:
+            rate = 1.0 if symbols.shortest is not None else symbols.sequence.mean()
+            return _Peak(np.array([[[0.0]], [[rate]]]), np.nan, np.zeros(1), None)
         if self.initial is not None:
             finalists = [self.initial * unit]
-        elif self.phases == 1:
-            rate = 1.0 if symbols.shortest is not None else symbols.sequence.mean()
-            finalists = [np.array([[[0.0]], [[rate]]])]
         else:
             finalists = self._explore(_excerpt(symbols, _SEARCH_SAMPLES), np.sort(_spread(gaps)), steps, offset)
         excerpt = _excerpt(symbols, _FINAL_SAMPLES)
@@ -154,7 +153,6 @@ class _Search(NamedTuple):
         best = max(peaks, key=lambda peak: peak.log_likelihood)
         if excerpt is not symbols:
             best = self._climb(best.rates, best.curvature, symbols, steps, offset)
-        steps.step(best.log_likelihood / len(symbols.sequence) + offset)
         return best
 
     def _explore(self, symbols: Symbols, gaps: np.ndarray, steps: Progress, offset: float) -> list[np.ndarray]:

@@ -54,11 +54,12 @@ def size_link(
     """
     needs = Requirements.checked(mean_time_to_overflow, loss_ratio, overflow_probability, horizon)
     queue = mj.Queue(arrivals, service, inputs.whole("buffer", buffer, 1, 10**7))
-    if not inputs.traced(service) and not np.isfinite(service.mean()):
+    given = service.mean()
+    if not inputs.traced(given) and not np.isfinite(given):
         raise ValueError("service has an infinite mean, so no link is fast enough. Use a law with a lighter tail.")
     load = jnp.exp(_heaviest_log_load(band, queue, needs))
     time = load / arrivals.rate()
-    return LinkSize(service.with_mean(time), service.mean() / time, load)
+    return LinkSize(service.with_mean(time), given / time, load)
 
 
 def _margin(band: int | None, log_load: Array, queue: mj.Queue, needs: Requirements) -> Float[Array, ""]:

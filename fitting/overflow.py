@@ -13,7 +13,7 @@ from fitting.results import Fit, Progress, announce
 
 _LOADS = np.arange(3, 10) / 10
 _FEWEST_GAPS = 100
-_MAX_LOADS, _MAX_BUFFERS, _MAX_BUFFER = 64, 256, 4**9
+_MAX_PHASES, _MAX_LOADS, _MAX_BUFFERS, _MAX_BUFFER = 16, 64, 256, 4**9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class OverflowFit(Fit):
 
     @property
     def held_out_error(self) -> float:
-        """The largest factor by which the model is off in a supported cell that it did not see; NaN if there is none."""
+        """The largest factor by which the model is off in a supported cell that it did not see; NaN if none is."""
         return float(max(self.held_out.factors, default=np.nan))
 
     def supports(self, load: float, buffer: int) -> bool:
@@ -72,7 +72,8 @@ def fit_overflow(
 
     Args:
         gaps: Times between packets.
-        phases: Number of phases, at most 32. Five follow a loss curve over three decades of buffers.
+        phases: Number of phases, at most 16. Five follow a loss curve over three decades of buffers; the work grows
+            as the fifth power.
         sizes: Packet sizes in any unit, one for each gap or one more. The replay uses each packet's own, and the
             model their distribution. By default all packets are alike.
         key: A JAX key or an int, for the random starts. The default is fixed.
@@ -85,11 +86,11 @@ def fit_overflow(
         progress: Whether a fit that takes more than a few seconds shows its progress on stderr.
 
     >>> gaps = mj.MMPP([[-0.01, 0.01], [0.05, -0.05]], [0.6, 3.0]).sample(jax.random.key(0), 50_000)
-    >>> fit = fitting.fit_overflow(gaps, phases=2, loads=0.7, starts=2)
+    >>> fit = fitting.fit_overflow(gaps, phases=2, loads=0.7, buffers=[4, 8, 16, 32, 64, 128, 256], starts=2)
     >>> print(fit.converged, fit.supports(load=0.7, buffer=50), fit.supports(load=0.7, buffer=5000))
     True True False
     """
-    gaps, phases = inputs.samples("gaps", gaps), inputs.whole("phases", phases, 1, inputs.MAX_PHASES)
+    gaps, phases = inputs.samples("gaps", gaps), inputs.whole("phases", phases, 1, _MAX_PHASES)
     inputs.require_enough("gaps", gaps, _FEWEST_GAPS, "a fit to its losses")
     starts, random = inputs.whole("starts", starts, 1, inputs.MAX_STARTS), inputs.random_numbers(key)
     if not float(inputs.positive("tolerance", tolerance)) > 1:

@@ -33,7 +33,7 @@ class Requirements(NamedTuple):
             margins.append(mj.time_to_overflow(queue, band=band).log_mean() - jnp.log(self.mean_time_to_overflow))
         if self.loss_ratio is not None:
             margins.append(jnp.log(self.loss_ratio) - mj.log_loss_ratio(queue, band=band))
-        if self.overflow_probability is not None:
+        if self.overflow_probability is not None and self.horizon is not None:
             chance = mj.time_to_overflow(queue, band=band).cdf(self.horizon)
             margins.append(jnp.log(self.overflow_probability) - jnp.log(jnp.maximum(chance, 1e-300)))
         return jnp.stack(margins)

@@ -57,10 +57,14 @@ class TargetProblem:
         return self.residuals(points)[:, self._used] * self._weights[self._used]
 
     def jacobians(self, points: Points) -> Jacobians:
+        return self._linearised(points)[1]
+
+    def _linearised(self, points: Points) -> tuple[Residuals, Jacobians]:
         with self._band(), np.errstate(all="ignore"):
             statistics, slopes = self._batched.linearised(points)
             slopes = slopes / np.where(self._on_log_scale, statistics, self._sizes)[:, :, None]
-            return (slopes * self._weights[:, None])[:, self._used]
+            residuals = self._compare(np, statistics) * self._weights
+            return residuals[:, self._used], (slopes * self._weights[:, None])[:, self._used]
 
     def worst(self, descent: Descent) -> float:
         """The largest unweighted residual of the best start."""
@@ -100,7 +104,7 @@ class TargetProblem:
     def log_time_scale(self) -> float:
         """The log of the rate at which one fixed, mildly bursty model is nearest the targets.
 
-        It is found to full precision, so that in another unit of time the fit takes the very same steps.
+        It is found to ten digits, so that in another unit of time the fit takes the same steps.
         """
         phases = self.parameters.base.shape[-1]
         rates = np.stack([np.full((phases, phases), 0.02 / phases), np.diag(np.geomspace(0.5, 1.5, phases)) + 1e-3])
@@ -115,8 +119,8 @@ class TargetProblem:
 
         # Where two grid points enclose a minimum, the slope's root is far sharper than the cost's lowest value.
         def slope(log_rate: float) -> float:
-            point = template[None] + log_rate
-            return float(self.weighted(point)[0, defined] @ self.jacobians(point)[0, defined].sum(axis=1))
+            residuals, slopes = self._linearised(template[None] + log_rate)
+            return float(residuals[0, defined] @ slopes[0, defined].sum(axis=1))
 
         near, here = _LOG_RATES[best], slope(_LOG_RATES[best])
         if len(ties) > 1 or not np.isfinite(here):
@@ -125,7 +129,9 @@ class TargetProblem:
         for _ in range(8):
             there = slope(far)
             if there * here < 0:
-                return optimize.brentq(lambda log_rate: np.nan_to_num(slope(log_rate), nan=there), near, far)
+                return optimize.brentq(
+                    lambda log_rate: np.nan_to_num(slope(log_rate), nan=-here), near, far, xtol=1e-10
+                )
             if np.isfinite(there):
                 break
             far = (near + far) / 2

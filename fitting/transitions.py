@@ -100,7 +100,7 @@ def _convolve(left: Float[Array, "counts m m"], right: Float[Array, "terms m m"]
 def rough_count_matrices(
     D0: Float[Array, "m m batch"], D1: Float[Array, "m m batch"], points: int
 ) -> Float[Array, "counts m m batch"]:
-    """`count_matrices` for counts below `points / 2`, to about 1e-12 absolute and far faster, by a Fourier transform."""
+    """`count_matrices` for counts below `points / 2`, by a Fourier transform: far faster, to 1e-12 absolute."""
     radius, halvings, floor = 1e-6 ** (1 / points), points.bit_length() + 5, 1e-12
     circle = radius * jnp.exp(-2j * jnp.pi / points * jnp.arange(points // 2 + 1).astype(complex))
     small = (
