@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -81,8 +80,7 @@ def accumulated(
 
 
 def _start(phase: Any, states: int) -> Float[Array, " m"] | None:
-    queue_like: Any = SimpleNamespace(arrivals=SimpleNamespace(phases=states))
-    return arguments.checked_phase(phase, queue_like)
+    return None if phase is None else arguments.phase_vector(phase, states)
 
 
 def _require_process(process: Accumulation) -> None:

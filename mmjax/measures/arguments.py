@@ -44,15 +44,17 @@ def checked_start(start: Any, queue: Queue, *, may_be_full: bool) -> int:
 
 def checked_phase(phase: Any, queue: Queue) -> Float[Array, " m"] | None:
     """An index or a probability vector as a probability vector; None stands for the stationary one."""
-    if phase is None:
-        return None
-    size, given = queue.arrivals.phases, checks.real_array("phase", phase)
+    return None if phase is None else phase_vector(phase, queue.arrivals.phases)
+
+
+def phase_vector(phase: Any, size: int) -> Float[Array, " m"]:
+    given = checks.real_array("phase", phase)
     if given.ndim == 0:
         if not checks.is_traced(given):
             checks.whole_number("phase", phase, 0, size - 1)
         marked = given == np.arange(size)
         return checks.guard(1.0 * marked, marked.any(), "phase must be the index of a phase.")
-    base.require_length("phase", given, size, "phase of the arrivals")
+    base.require_length("phase", given, size, "phase")
     given = checks.guard(given, *base.not_negative("phase", given))
     return base.normalized(checks.guard(given, *base.sums_to_one("phase", given)))
 

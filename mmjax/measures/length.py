@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
 from ..models.queue import Queue
 from ..numerics import checks
@@ -18,13 +17,12 @@ from ..numerics.inversion.adaptive import Evaluation, Problem, invert
 from ..numerics.scaled import Scaled
 from ..solvers import occupancy, stages
 from ..solvers.band import buffer_sizes, solved
-from . import arguments, time_domain
+from . import arguments, readings, time_domain
 from .distribution import Distribution, discrete_quantile
+from .readings import Reading
+from .unlimited import unlimited_queue_length
 
 MAX_MOMENT = 32
-Masses = Inexact[Array, "buffers lengths"]
-# A reading is linear in the masses, so the same one serves probabilities and their transforms.
-Reading = Callable[[Masses, Any], Inexact[Array, "buffers *points"]]
 
 
 class QueueLength(Distribution):
@@ -47,27 +45,27 @@ class QueueLength(Distribution):
 
     def moment(self, k: int) -> Float[Array, "*buffers_t"]:
         """E[X^k]."""
-        return self._read(_moment, (float(checks.whole_number("k", k, 0, MAX_MOMENT)), 0.0))
+        return self._read(readings.moment, (float(checks.whole_number("k", k, 0, MAX_MOMENT)), 0.0))
 
     def var(self) -> Float[Array, "*buffers_t"]:
         """The variance, taken about a nearby length so that it does not cancel."""
         mean = self.mean()
         centre = lax.stop_gradient(mean).round() if self.t is None else float(self.start)
-        return jnp.maximum(self._read(_moment, (2.0, centre)) - (mean - centre) ** 2, 0)
+        return jnp.maximum(self._read(readings.moment, (2.0, centre)) - (mean - centre) ** 2, 0)
 
     def pmf(self, n: ArrayLike | None = None) -> Float[Array, "*buffers_t_n"]:
         """P(X = n); by default for every n from 0 to the largest buffer."""
         return self._read(
-            _pmf, np.arange(max(buffer_sizes(self.queue)) + 1.0) if n is None else arguments.points("n", n)
+            readings.pmf, np.arange(max(buffer_sizes(self.queue)) + 1.0) if n is None else arguments.points("n", n)
         )
 
     def cdf(self, n: ArrayLike) -> Float[Array, "*buffers_t_n"]:
         """P(X ≤ n)."""
-        return time_domain.at_most_one(self._read(_cdf, arguments.points("n", n)))
+        return time_domain.at_most_one(self._read(readings.cdf, arguments.points("n", n)))
 
     def sf(self, n: ArrayLike) -> Float[Array, "*buffers_t_n"]:
         """P(X > n)."""
-        return time_domain.at_most_one(self._read(_sf, arguments.points("n", n)))
+        return time_domain.at_most_one(self._read(readings.sf, arguments.points("n", n)))
 
     def quantile(self, p: ArrayLike) -> Float[Array, "*buffers_t_p"]:
         """The smallest n with P(X ≤ n) ≥ p."""
@@ -90,38 +88,10 @@ def queue_length(
     [0.571429 0.285714 0.142857]
     """
     if arguments.is_unlimited(queue, t, "queue_length"):
-        from .unlimited import unlimited_queue_length
-
-        return unlimited_queue_length(queue)
+        return unlimited_queue_length(queue, band=band)
     length = arguments.checked_start(start, queue, may_be_full=True)
     times = None if t is None else checks.times("t", t)
     return QueueLength(queue, times, length, arguments.checked_phase(phase, queue), arguments.checked_band(band))
-
-
-def _moment(masses: Masses, order_and_centre: tuple[Array, Array]) -> Array:
-    order, centre = order_and_centre
-    return (masses * (np.arange(masses.shape[1]) - jnp.reshape(centre, (-1, 1))) ** lax.stop_gradient(order)).sum(1)
-
-
-def _pick(table: Masses, n: Float[Array, "*n"]) -> Array:
-    """The entries ⌊n⌋ + 1 of a table whose first and last entries stand for all beyond them."""
-    return table[:, jnp.clip(jnp.floor(jnp.nan_to_num(n)) + 1, 0, table.shape[1] - 1).astype(int)]
-
-
-def _pmf(masses: Masses, n: Float[Array, "*n"]) -> Array:
-    return _pick(jnp.pad(masses, ((0, 0), (1, 1))), jnp.where(n == jnp.floor(n), n, -1))
-
-
-def _cdf(masses: Masses, n: Float[Array, "*n"]) -> Array:
-    return _pick(jnp.pad(jnp.cumsum(masses, axis=1), ((0, 0), (1, 0))), n)
-
-
-def _sf(masses: Masses, n: Float[Array, "*n"]) -> Array:
-    return _pick(jnp.pad(lax.cumsum(masses, axis=1, reverse=True), ((0, 0), (0, 1))), n)
-
-
-def _valid(argument: Any) -> Array:
-    return ~jnp.isnan(argument[0] if isinstance(argument, tuple) else argument)
 
 
 def _long_run(queue: Queue, band: int | None, argument: Any, reading: Reading) -> tuple[Array, Array]:
@@ -129,7 +99,7 @@ def _long_run(queue: Queue, band: int | None, argument: Any, reading: Reading) -
     stage = stages.stages(D, queue.service, band, max(buffers))
     found = occupancy.long_run(stage, D, buffers)
     time = occupancy.time_by_length(stage, found, buffers)
-    return checks.poison(reading(time / time.sum(1, keepdims=True), argument), _valid(argument)), found.error
+    return reading(time / time.sum(1, keepdims=True), argument), found.error
 
 
 def _columns(
@@ -150,10 +120,10 @@ def _at_times(
     buffers, initial = buffer_sizes(queue), stages.initial_phase(queue.arrivals.D, phase)
     at_start = reading(jnp.zeros((len(buffers), max(buffers) + 1)).at[:, start].set(1), argument)
     inside, times = time_domain.has_length(t.ravel())
-    wanted = jnp.tile(inside[:, None], at_start.size)
+    wanted = inside[:, None] & ~jnp.isnan(at_start.ravel())
     problem = Problem(functools.partial(_columns, band=band, start=start, reading=reading), time_domain.ripple)
     values, error = invert(problem, (queue, initial, argument), times, wanted, time_domain.FLOOR)
     sound = ~jnp.isnan(t.reshape(-1, 1) + queue.service._moment(1) + initial.sum())
     values = checks.poison(jnp.where(wanted, values, at_start.ravel()), sound).reshape(-1, *at_start.shape)
     error = error.reshape(values.shape) * time_domain.BAND_SLACK
-    return arguments.after_buffers((checks.poison(values, _valid(argument)), error), t.shape)
+    return arguments.after_buffers((values, error), t.shape)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from ..models.fluid import FluidQueue
 from ..models.gaps import packet_flow
 from ..models.queue import Queue
 from ..numerics import checks
@@ -24,20 +25,25 @@ from ..solvers import empty, stages
 from ..solvers.band import TOO_LIGHT, buffer_sizes, representable, solved
 from ..solvers.levels import RARE, TIME, Chain, Levels, band_error, on_levels
 from . import arguments, time_domain
+from .fluid import fluid_level
 
 
 def loss_ratio(
-    queue: Queue, t: ArrayLike | None = None, start: int = 0, phase: Any = None, *, band: int | None = None
+    queue: Queue | FluidQueue, t: ArrayLike | None = None, start: int = 0, phase: Any = None, *, band: int | None = None
 ) -> Float[Array, "*buffers_t"]:
     """The mean number of packets lost over the mean number offered, in (0, t] or, with no `t`, in the long run.
 
     It is counted from the packets lost, so a ratio of 1e-200 has all its digits. At t = 0 it is the share of the
     arrival rate that finds no room. `start`, `phase` and `band` are as in `time_to_overflow`, and `start` may be
-    the buffer size.
+    the buffer size. For a `FluidQueue` it is the long-run share of the fluid that is lost.
 
     >>> print(mj.loss_ratio(mj.Queue(mj.Poisson(1.0), mj.Exponential(2.0), buffer=[1, 2])).round(6))
     [0.333333 0.142857]
     """
+    if isinstance(queue, FluidQueue):
+        if t is not None:
+            raise ValueError("t must be None for a FluidQueue, whose loss is known in the long run only.")
+        return fluid_level(queue).loss_ratio()
     arguments.require_finite(queue, "loss_ratio")
     length, band = arguments.checked_start(start, queue, may_be_full=True), arguments.checked_band(band)
     initial = arguments.checked_phase(phase, queue)

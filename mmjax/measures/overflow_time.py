@@ -15,7 +15,7 @@ from jaxtyping import Float, Inexact
 
 from ..models.gaps import packet_rate
 from ..models.queue import Queue
-from ..numerics import checks, roots
+from ..numerics import checks
 from ..numerics.inversion.adaptive import NEGLIGIBLE, Evaluation, Problem, invert
 from ..numerics.lanes import in_chunks
 from ..numerics.scaled import Scaled
@@ -25,8 +25,7 @@ from ..solvers.band import TOO_LIGHT, buffer_sizes, representable, solved
 from ..solvers.levels import RARE, TIME, Chain, Levels, band_error, on_levels
 from . import arguments, time_domain
 from .distribution import Distribution
-
-_CDF, _SF, _PDF = range(3)
+from .time_domain import CDF, PDF, SF
 
 
 class TimeToOverflow(Distribution):
@@ -84,19 +83,20 @@ class TimeToOverflow(Distribution):
 
     def cdf(self, t: ArrayLike) -> Float[Array, "*buffers_t"]:
         """P(τ ≤ t): the chance of an overflow within the time `t`."""
-        return self._invert(_inverse, arguments.points("t", t), _CDF)
+        return self._invert(_inverse, arguments.points("t", t), CDF)
 
     def sf(self, t: ArrayLike) -> Float[Array, "*buffers_t"]:
         """P(τ > t)."""
-        return self._invert(_inverse, arguments.points("t", t), _SF)
+        return self._invert(_inverse, arguments.points("t", t), SF)
 
     def pdf(self, t: ArrayLike) -> Float[Array, "*buffers_t"]:
         """The density of τ; where it jumps, its limit from the right."""
-        return self._invert(_inverse, arguments.points("t", t), _PDF)
+        return self._invert(_inverse, arguments.points("t", t), PDF)
 
     def quantile(self, p: ArrayLike) -> Float[Array, "*buffers_p"]:
         """The time within which the buffer overflows with probability `p`."""
-        return self._invert(_quantile, checks.probabilities("p", p))
+        failure = "The mean is beyond float64, where only log_mean goes on; or else: " + time_domain.NO_CONVERGENCE
+        return self._solve(_quantile, checks.probabilities("p", p), headroom=time_domain.HEADROOM, failure=failure)
 
     def _invert(self, kernel: Any, *args: Any) -> Array:
         return self._solve(kernel, *args, **time_domain.OPTIONS)
@@ -171,9 +171,9 @@ def _columns(parameters: tuple[Queue, Array, Array], s: Array, band: int | None,
     queue, phase, kinds = parameters
     rewards, converges, error = _rewards(queue, band, phase, start, s)
     kinds = kinds[:, None]
-    mantissa, exponent = (jnp.where(kinds == _SF, x[:, TIME], x[:, RARE]) for x in rewards)
-    mantissa = mantissa * jnp.where(kinds == _CDF, 1 / s, 1)
-    converges = converges & ((kinds != _CDF) | (s.real > 0))
+    mantissa, exponent = (jnp.where(kinds == SF, x[:, TIME], x[:, RARE]) for x in rewards)
+    mantissa = mantissa * jnp.where(kinds == CDF, 1 / s, 1)
+    converges = converges & ((kinds != CDF) | (s.real > 0))
     return Evaluation(Scaled(mantissa.ravel(), exponent.ravel()), converges.ravel(), jnp.tile(error, len(kinds)))
 
 
@@ -186,29 +186,25 @@ def _inverse(queue: Queue, band: int | None, phase: Array | None, t: Array, kind
     initial, flat = stages.initial_phase(D, phase), t.ravel()[:, None]
     inside, times = time_domain.has_length(t.ravel())
     wanted = jnp.tile(inside[:, None], len(buffers))
-    atol = jnp.where(kind == _PDF, time_domain.FLOOR / lax.stop_gradient(times)[:, None], NEGLIGIBLE)
+    atol = jnp.where(kind == PDF, time_domain.FLOOR / lax.stop_gradient(times)[:, None], NEGLIGIBLE)
     values, error = invert(_problem(band, start), (queue, initial, jnp.reshape(kind, 1)), times, wanted, atol)
     at_once = jnp.pad(stages.batch_tails(D) @ initial, (0, 1))[np.minimum(buffers - start, len(D)) - 1]
     early = jnp.where(flat == 0, flat, 0) * at_once + (flat > 0)
-    outside = jnp.where(kind == _PDF, at_once * (flat == 0), jnp.where(kind == _CDF, early, 1 - early))
-    values = jnp.where(kind == _PDF, values, time_domain.at_most_one(values))
+    outside = jnp.where(kind == PDF, at_once * (flat == 0), jnp.where(kind == CDF, early, 1 - early))
+    values = jnp.where(kind == PDF, values, time_domain.at_most_one(values))
     values = checks.poison(jnp.where(wanted, values, outside), ~jnp.isnan(flat + queue.service._moment(1)))
     return arguments.after_buffers((values, error * time_domain.BAND_SLACK), t.shape)
 
 
 def _quantile(queue: Queue, band: int | None, phase: Array | None, p: Array, start: int) -> Any:
-    initial, count = stages.initial_phase(queue.arrivals.D, phase), len(buffer_sizes(queue))
-    levels = jnp.tile(p.ravel(), (count, 1))
-    mean = _mean(lax.stop_gradient(queue), band, lax.stop_gradient(initial), start, False)[0][:, None]
+    initial = stages.initial_phase(queue.arrivals.D, phase)
+    mean = _mean(lax.stop_gradient(queue), band, lax.stop_gradient(initial), start, False)[0]
 
-    def tails(t: Array, upper: Array, active: Array) -> tuple[Array, Array]:
-        column = np.arange(count)[:, None] + count * upper
-        wanted = (column.reshape(-1, 1) == np.arange(2 * count)) & active.reshape(-1, 1)
-        found = invert(_problem(band, start), (queue, initial, jnp.array([_CDF, _SF])), t.ravel(), wanted)
-        return found[0].sum(1).reshape(t.shape), found[1].sum(1).reshape(t.shape)
+    def tails(t: Array, wanted: Array) -> Any:
+        found = invert(_problem(band, start), (queue, initial, jnp.array([CDF, SF])), t, wanted.reshape(len(t), -1))
+        return tuple(x.reshape(wanted.shape) for x in found)
 
-    inside = (levels > 0) & (levels < 1)
-    times, error = roots.quantile(tails, levels, mean, inside & (mean < np.inf))
-    times = jnp.where(inside, checks.poison(times, mean < np.inf), jnp.where(levels == 1, np.inf, 0 * levels))
-    shape = (count, *p.shape)
-    return checks.poison(times, ~jnp.isnan(mean)).reshape(shape), error.reshape(shape) * time_domain.BAND_SLACK
+    times, error = time_domain.quantiles(
+        tails, p, mean, jnp.where(jnp.isnan(mean), mean, 0), jnp.full_like(mean, np.inf)
+    )
+    return times, error * time_domain.BAND_SLACK

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..models.bounded_laws import Deterministic
-from ..models.queue import Queue
 from ..models.service import ServiceLaw
+from ..numerics import checks, roots
 from ..numerics.inversion.adaptive import Ripple
 
+CDF, SF, PDF = range(3)
 # A band's error matters less after an inversion, which keeps seven digits where a mean keeps thirteen.
 BAND_SLACK = 1e-3
 # The absolute accuracy of a value that has fallen far below its earlier size, where no contour can keep its digits.
@@ -36,8 +38,8 @@ def service_ripple(service: ServiceLaw, t: Float[Array, ""]) -> Ripple:
     return Ripple(jnp.where(lasts, period, 0), jnp.asarray(lattice), jnp.asarray(isinstance(service, Deterministic)))
 
 
-def ripple(parameters: tuple[Queue, Any], t: Float[Array, ""]) -> Ripple:
-    """`service_ripple` for an inversion whose parameters begin with the queue."""
+def ripple(parameters: tuple[Any, ...], t: Float[Array, ""]) -> Ripple:
+    """`service_ripple` for an inversion whose parameters begin with something that has a `service`."""
     return service_ripple(parameters[0].service, t)
 
 
@@ -50,3 +52,31 @@ def has_length(t: Float[Array, " times"]) -> tuple[Array, Float[Array, " times"]
 def at_most_one(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Rounding clipped off, with the derivative left alone."""
     return probability - lax.stop_gradient(jnp.maximum(probability - 1, 0))
+
+
+def quantiles(
+    tails: Callable[[Float[Array, " n"], Array], tuple[Array, Array]],
+    p: Float[Array, "*p"],
+    typical: Float[Array, " buffers"],
+    atom: Float[Array, " buffers"],
+    longest: Float[Array, " buffers"],
+) -> tuple[Float[Array, "buffers *p"], Float[Array, "buffers *p"]]:
+    """The quantiles of a duration for each buffer, and the band's error there.
+
+    `tails(x, wanted)` gives the cdf and the sf, and their band's errors, all of shape (n, 2, buffers).
+    """
+    count, levels = len(typical), jnp.tile(p.ravel(), (len(typical), 1))
+
+    def own_tails(x: Array, upper: Array, active: Array) -> tuple[Array, Array]:
+        column = (np.arange(count)[:, None] + count * upper).reshape(-1, 1)
+        wanted = ((column == np.arange(2 * count)) & active.reshape(-1, 1)).reshape(-1, 2, count)
+        tail, error = (jnp.where(wanted, y, 0).sum((1, 2)).reshape(x.shape) for y in tails(x.ravel(), wanted))
+        return tail, error
+
+    inside = (levels > atom[:, None]) & (levels < 1)
+    x, error = roots.quantile(own_tails, levels, typical[:, None], inside & (typical < np.inf)[:, None])
+    x = jnp.minimum(checks.poison(x, (typical < np.inf)[:, None] | ~inside), longest[:, None])
+    x = checks.poison(
+        jnp.where(inside, x, jnp.where(levels == 1, longest[:, None], 0)), ~jnp.isnan(levels + atom[:, None])
+    )
+    return x.reshape(count, *p.shape), error.reshape(count, *p.shape)

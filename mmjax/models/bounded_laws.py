@@ -47,14 +47,17 @@ class Deterministic(BoundedLaw):
     def _rules(self) -> Rules:
         yield base.positive("time", self.time)
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        return series.constant_time(D, self.time, band, s)
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        return series.constant_time(D, self.time, band, s, r)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return self.time**k
 
     def _laplace(self, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
         return jnp.exp(-s * self.time)
+
+    def _longest(self) -> Float[Array, ""]:
+        return self.time
 
     def _sample(self, key: Array, n: int) -> Float[Array, " n"]:
         return jnp.full(n, self.time)
@@ -96,14 +99,17 @@ class Discrete(BoundedLaw):
     def _tidied(self) -> dict[str, Any]:
         return {"probs": base.normalized(self.probs)}
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        return series.mixture(lambda time: series.constant_time(D, time, band, s), self.probs, self.times)
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        return series.mixture(lambda time: series.constant_time(D, time, band, s, r), self.probs, self.times)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return self.probs @ self.times**k
 
     def _laplace(self, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
         return self.probs @ jnp.exp(-s * self.times)
+
+    def _longest(self) -> Float[Array, ""]:
+        return jnp.where(self.probs > 0, self.times, 0).max()
 
     def _sample(self, key: Array, n: int) -> Float[Array, " n"]:
         return jax.random.choice(key, self.times, (n,), p=self.probs) + 0 * self.probs.sum()
@@ -140,22 +146,23 @@ class Uniform(BoundedLaw):
         yield base.positive("high", self.high)
         yield self.high > self.low, "high must be above low. For one fixed time use Deterministic."
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
         width = self.high - self.low
-        both = jax.vmap(lambda time: series.evolve(D, time, band, s, integrals=2))(jnp.stack([self.low, width]))
+        both = jax.vmap(lambda time: series.evolve(D, time, band, s, r, integrals=2))(jnp.stack([self.low, width]))
         final, once, twice = both
         fixed = Counts(final[0] if s is None else jnp.exp(-s * self.low) * final[0], once[0])
-        return series.then(fixed, Counts(once[1] / width, twice[1] / width))
+        ended = once[1] if r is None else series.evolve(D, width, band, s)[1]
+        onward = 1.0 if r is None else series.mean_decay(r * width)
+        return series.then(fixed, Counts(ended / width, twice[1] / width), onward)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return sum((self.low**i * self.high ** (k - i) for i in range(k)), self.low**k) / (k + 1)
 
     def _laplace(self, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
-        x = s * (self.high - self.low)
-        small = jnp.abs(x) < 0.1
-        near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-        taylor = jnp.polyval(1 / np.cumprod(np.arange(1.0, 13))[::-1], -near)
-        return jnp.exp(-s * self.low) * jnp.where(small, taylor, (1 - jnp.exp(-far)) / far)
+        return jnp.exp(-s * self.low) * series.mean_decay(s * (self.high - self.low))
+
+    def _longest(self) -> Float[Array, ""]:
+        return self.high
 
     def _sample(self, key: Array, n: int) -> Float[Array, " n"]:
         return self.low + (self.high - self.low) * jax.random.uniform(key, (n,))

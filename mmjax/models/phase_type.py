@@ -77,14 +77,15 @@ class Erlang(PhaseTypeLaw):
     def phases(self) -> int:
         return self.stages
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        stage = series.exponential_time(D, self.rate, band, s)
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        stage = series.exponential_time(D, self.rate, band, s, r)
+        onward = 1.0 if r is None else self.rate / (self.rate + r)
 
-        def next_bit(total: Counts, bit: Array) -> tuple[Counts, None]:
-            total = series.then(total, total)
-            return lax.cond(bit, series.then, lambda same, _: same, total, stage), None
+        def next_bit(total: Counts, stages: Array) -> tuple[Counts, None]:
+            total = series.then(total, total, onward ** (stages // 2))
+            return lax.cond(stages % 2, lambda: series.then(total, stage, onward), lambda: total), None
 
-        return lax.scan(next_bit, stage, np.array([digit == "1" for digit in f"{self.stages:b}"[1:]], bool))[0]
+        return lax.scan(next_bit, stage, self.stages >> np.arange(self.stages.bit_length() - 1)[::-1])[0]
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return jnp.prod((self.stages + np.arange(k)) / self.rate)
@@ -126,8 +127,8 @@ class Exponential(PhaseTypeLaw):
     def phases(self) -> int:
         return 1
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        return series.exponential_time(D, self.rate, band, s)
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        return series.exponential_time(D, self.rate, band, s, r)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return jnp.prod(np.arange(1, k + 1) / self.rate)
@@ -185,8 +186,8 @@ class HyperExponential(PhaseTypeLaw):
     def phases(self) -> int:
         return self.rates.shape[-1]
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        return series.mixture(lambda rate: series.exponential_time(D, rate, band, s), self.probs, self.rates)
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        return series.mixture(lambda rate: series.exponential_time(D, rate, band, s, r), self.probs, self.rates)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return self.probs @ jnp.prod(np.arange(1, k + 1) / self.rates[:, None], axis=1)
@@ -252,13 +253,14 @@ class PhaseType(PhaseTypeLaw):
     def phases(self) -> int:
         return self.alpha.shape[-1]
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
         size = D.shape[-1]
         exits = jnp.tile(self.exit_rates, size)
         start = jnp.kron(jnp.eye(size), self.alpha[None])
         time = series.resolvent(joint_blocks(D, self), exits if s is None else exits + s, band, start)
         time = time.reshape(band + 1, size, size, self.phases)
-        return Counts(time @ self.exit_rates, time.sum(-1))
+        left = jnp.ones(self.phases) if r is None else solve_transient(self.T, self.exit_rates + r, self.exit_rates)
+        return Counts(time @ self.exit_rates, time @ left)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         time = solve_transient(self.T, self.exit_rates, jnp.eye(self.phases))

@@ -74,8 +74,8 @@ class ServiceLaw(Model):
         """
         return _call(self, "_sample", (checks.whole_number("n", n, 0, MAX_SAMPLES),), key)
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        """The arrivals of the process `D` during one service, discounted at the rate `s`."""
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        """The arrivals of the process `D` during one service. See `Counts` for the rates `s` and `r`."""
         raise NotImplementedError
 
     def _moment(self, k: int) -> Float[Array, ""]:
@@ -94,6 +94,10 @@ class ServiceLaw(Model):
     def _decay_rate(self) -> Float[Array, ""] | float:
         """The rate at which P(T > t) falls: infinite for a bounded law, and 0 for a heavy tail."""
         raise NotImplementedError
+
+    def _longest(self) -> Float[Array, ""] | float:
+        """The longest possible time."""
+        return np.inf
 
     def _period(self, services: Float[Array, ""]) -> tuple[Any, Any]:
         """The period of the strongest ripple in a sum of this many services, and the step of T's lattice, or 0."""

@@ -46,18 +46,24 @@ class Gamma(ServiceLaw):
         yield base.positive("shape", self.shape)
         yield base.positive("rate", self.rate)
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
         # T is a gamma process at time `shape`. On that clock the arrivals are a batch process again, whose jumps
         # are exponential times at the rates μ > rate, with intensity dμ / μ.
         v = np.arange(-29.0, 14.2, 0.3)
         logit = v - np.exp(-24 - v) + np.exp(v - 10)
         weights = 0.3 * (1 + np.exp(-24 - v) + np.exp(v - 10)) / (1 + np.exp(logit))
         rates = self.rate * (1 + np.exp(-logit))
-        jumps, time = series.mixture(lambda rate: series.exponential_time(D, rate, band, s), jnp.array(weights), rates)
+
+        def jump(rate: Array) -> tuple[Array, Array, Array]:
+            completed, time = series.exponential_time(D, rate, band, s)
+            return completed, time, time if r is None else rate / (rate + r) * time
+
+        jumps, time, weighted = series.mixture(jump, jnp.array(weights), rates)
         leaving = jumps[1:].sum((0, 2)) + (0 if s is None else s * time.sum((0, 2)))
         generator = jumps.at[0].set(with_diagonal(jumps[0], leaving))
-        completed, clock = series.evolve(generator, self.shape, band, conservative=s is None)
-        return Counts(completed, series.convolve(clock, time))
+        left = None if r is None else jnp.log1p(r / self.rate)
+        completed, clock = series.evolve(generator, self.shape, band, None, left, conservative=s is None)
+        return Counts(completed, series.convolve(clock, weighted))
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return jnp.prod((self.shape + np.arange(k)) / self.rate)
@@ -123,12 +129,14 @@ class LogNormal(HeavyTailedLaw):
         density = jnp.exp(exponent).real @ np.r_[0.5, np.ones(55)] / (4 * np.pi * sigma)
         return squarings, spacing * density, stages * jnp.exp(-mu - x)
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
         squarings, weights, rates = self._erlang_mixture()
 
         def erlang(rate: Array) -> Counts:
-            stage = series.exponential_time(D, rate, band, s)
-            return repeat(lambda _, counts: series.then(counts, counts), stage, squarings, _MAX_SQUARINGS)
+            def double(index: Array, half: Counts) -> Counts:
+                return series.then(half, half, 1.0 if r is None else jnp.exp(-(2.0**index) * jnp.log1p(r / rate)))
+
+            return repeat(double, series.exponential_time(D, rate, band, s, r), squarings, _MAX_SQUARINGS)
 
         return series.mixture(erlang, weights, rates)
 
@@ -182,14 +190,17 @@ class Pareto(HeavyTailedLaw):
         spacing = 1 / jnp.sqrt(12 + 3 * shape)
         x = jnp.log(shape + 40 + 9 * jnp.sqrt(shape)) - spacing * np.arange(_NODES)
         weights = jnp.exp(self.shape * x - jnp.exp(x) - self.shape * (jnp.log(shape) - 1))
-        # The rates below the last node carry no probability, but near shape 1 much of the mean: they are lumped.
-        rest = jnp.exp(-self.shape * spacing) / -jnp.expm1((1 - self.shape) * spacing)
+        # The rates below the last node carry no probability, but much of the highest moment that exists.
+        # The last node's weight makes that moment exact.
+        rest = jnp.exp(-self.shape * spacing) / -jnp.expm1((jnp.ceil(shape) - 1 - self.shape) * spacing)
         weights = jnp.concatenate([weights[:-1], weights[-2:-1] * rest])
         return weights / weights.sum(), jnp.exp(x) / self.scale
 
-    def _counts(self, D: Series, band: int, s: Discount = None) -> Counts:
-        excess = series.mixture(lambda rate: series.exponential_time(D, rate, band, s), *self._exponential_mixture())
-        return series.then(series.constant_time(D, self.scale, band, s), excess)
+    def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
+        weights, rates = self._exponential_mixture()
+        excess = series.mixture(lambda rate: series.exponential_time(D, rate, band, s, r), weights, rates)
+        onward = 1.0 if r is None else weights @ (rates / (rates + r))
+        return series.then(series.constant_time(D, self.scale, band, s, r), excess, onward)
 
     def _moment(self, k: int) -> Float[Array, ""]:
         infinite = self.shape <= k

@@ -7,6 +7,7 @@ With band 0 the one block is a function of the generator; for a subgenerator mar
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,7 +37,8 @@ _GROUP = 16
 class Counts(NamedTuple):
     """What a marked chain does during a random time T, with P(k, t) the chance of k marks by time t.
 
-    `completed[k]` is E[e^{-sT} P(k, T)], and `sojourn[k]` is E ∫₀ᵀ e^{-st} P(k, t) dt.
+    `completed[k]` is E[e^{-sT} P(k, T)], and `sojourn[k]` is E ∫₀ᵀ e^{-st} P(k, t) dt. Given a rate `r`,
+    the sojourn also has the factor e^{-r (T − t)}, the transform of the time that is left.
     """
 
     completed: Series
@@ -64,11 +66,11 @@ def convolve(x: Series, y: Series) -> Series:
     return lax.scan(horner, x @ y[-1], y[:-1], reverse=True, unroll=len(y) <= 2)[0]
 
 
-def then(first: Counts, second: Counts) -> Counts:
-    """The counts during the sum of two independent times."""
+def then(first: Counts, second: Counts, onward: Any = 1.0) -> Counts:
+    """The counts during the sum of two independent times. `onward` is the second time's transform at `r`."""
     both = convolve(first.completed, jnp.concatenate(second, axis=-1))
     completed, later = jnp.split(both, 2, axis=-1)
-    return Counts(completed, first.sojourn + later)
+    return Counts(completed, onward * first.sojourn + later)
 
 
 def mixture(component: Callable[[Array], Any], weights: Float[Array, " n"], values: Float[Array, " n"]) -> Any:
@@ -101,23 +103,30 @@ def resolvent(D: Series, exit: Inexact[Array, " m"], band: int, start: Inexact[A
     return jnp.concatenate([times, (beyond.sum(0) @ regardless)[None]])
 
 
-def exponential_time(D: Series, rate: Float[Array, ""], band: int, s: Discount) -> Counts:
+def exponential_time(D: Series, rate: Float[Array, ""], band: int, s: Discount, r: Discount = None) -> Counts:
     """The counts during an exponential time."""
     size = D.shape[-1]
     sojourn = resolvent(D, jnp.full(size, rate if s is None else rate + s), band, jnp.eye(size))
-    return Counts(rate * sojourn, sojourn)
+    return Counts(rate * sojourn, sojourn if r is None else rate / (rate + r) * sojourn)
 
 
-def constant_time(D: Series, time: Float[Array, ""], band: int, s: Discount = None) -> Counts:
+def constant_time(D: Series, time: Float[Array, ""], band: int, s: Discount = None, r: Discount = None) -> Counts:
     """The counts during a constant time."""
-    final, sojourn = evolve(D, time, band, s)
+    final, sojourn = evolve(D, time, band, s, r)
     return Counts(final if s is None else jnp.exp(-s * time) * final, sojourn)
 
 
 def evolve(
-    D: Series, time: Float[Array, ""], band: int, s: Discount = None, *, integrals: int = 1, conservative: bool = True
+    D: Series,
+    time: Float[Array, ""],
+    band: int,
+    s: Discount = None,
+    r: Discount = None,
+    *,
+    integrals: int = 1,
+    conservative: bool = True,
 ) -> tuple[Series, ...]:
-    """P(k, time), undiscounted, then ∫ e^{-su} P(k, u) du and, if asked, ∫ (time − u) e^{-su} P(k, u) du.
+    """P(k, time), undiscounted; then ∫ e^{-su − r (time − u)} P(k, u) du; and, if asked, its integral over `time`.
 
     A short step is uniformized and then squared. Only scalar weights depend on `s` and `time` before the
     squaring, so a batch over them shares the matrix work.
@@ -134,16 +143,16 @@ def evolve(
     halvings = jnp.ceil(jnp.log2(jnp.maximum(steps, 1.0)))
     step = poison(time / 2**halvings, halvings <= MAX_HALVINGS)
 
-    weights = _step_weights(fastest, step, terms, s, integrals)
+    weights = _step_weights(fastest, step, terms, s, r, integrals)
     series = _sum_powers((D / fastest).at[0].add(jnp.eye(size)), weights, band)
 
     def double(index: Array, old: tuple[Series, ...]) -> tuple[Series, ...]:
         final, span = old[0], step * 2.0**index
         discount = 1.0 if s is None else jnp.exp(-s * span)
         later = jnp.split(convolve(final, jnp.concatenate(old[1:], axis=-1)), integrals, axis=-1)
-        new = [old[1] + discount * later[0]]
+        new = [(1.0 if r is None else jnp.exp(-r * span)) * old[1] + discount * later[0]]
         if integrals == 2:
-            new.append(old[2] + span * old[1] + discount * later[1])
+            new.append(old[2] + span * (1.0 if r is None else mean_decay(r * span)) * old[1] + discount * later[1])
         final = convolve(final, final)
         # Rounding in the row sums would double with every squaring.
         return (final / final.sum((0, 2))[:, None] if conservative else final, *new)
@@ -151,7 +160,7 @@ def evolve(
     return repeat(double, series, halvings, MAX_HALVINGS)
 
 
-def _step_weights(rate: Array, step: Array, terms: int, s: Discount, integrals: int) -> tuple[Array, ...]:
+def _step_weights(rate: Array, step: Array, terms: int, s: Discount, r: Discount, integrals: int) -> tuple[Array, ...]:
     """The weight of each number of uniformized events in the results of `evolve`."""
     mean = rate * step
 
@@ -159,21 +168,42 @@ def _step_weights(rate: Array, step: Array, terms: int, s: Discount, integrals: 
         return power * mean / j, power
 
     powers = lax.scan(next_power, jnp.ones_like(mean), jnp.arange(1.0, terms + 1))[1]
-    moments = _power_integrals(mean if s is None else mean + s * step, terms + 1, small=s is None)
-    weights = jnp.exp(-mean) * powers, step * powers * moments[:-1], step**2 * powers * (moments[:-1] - moments[1:])
-    return weights[: integrals + 1]
+    decay = mean if s is None else mean + s * step
+    integrate = functools.partial(_power_integrals, decay, count=terms + 1, small=s is None and r is None)
+    if r is None or integrals == 1:
+        once = integrate(0.0 if r is None else r * step)
+        twice = once[:-1] - once[1:]
+    else:
+        # The divided difference in r would cancel near 0, so there it is the mean of the derivative.
+        nodes, shares = np.polynomial.legendre.leggauss(6)
+        small = jnp.abs(r * step) < 0.5
+        each = jax.vmap(integrate)(r * step * np.r_[0, 1, (nodes + 1) / 2])
+        once, divided = each[1], (each[0] - each[1])[:-1] / jnp.where(small, 1, r * step)
+        twice = jnp.where(small, shares / 2 @ (each[2:, :-1] - each[2:, 1:]), divided)
+    return (jnp.exp(-mean) * powers, step * powers * once[:-1], step**2 * powers * twice)[: integrals + 1]
 
 
-def _power_integrals(x: Inexact[Array, ""], count: int, small: bool) -> Inexact[Array, " count"]:
-    """∫₀¹ e^{-xv} v^j dv for j < count. The recurrence is stable upward while j < |x|, and downward beyond."""
-    edge, size = jnp.exp(-x), jnp.abs(lax.stop_gradient(x))
+def mean_decay(x: Inexact[Array, ""]) -> Inexact[Array, ""]:
+    """(1 − e^{-x}) / x, with all its derivatives right at 0."""
+    small = jnp.abs(x) < 0.5
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    return jnp.where(small, jnp.polyval(1 / np.cumprod(np.arange(1.0, 17))[::-1], -near), (1 - jnp.exp(-far)) / far)
+
+
+def _power_integrals(before: Array, after: Any, count: int, small: bool) -> Inexact[Array, " count"]:
+    """∫₀¹ e^{-before v − after (1 − v)} v^j dv for j < count.
+
+    With x = before − after, the recurrence is stable upward while j < |x|, and downward beyond.
+    """
+    x = before - after
+    edge, size = jnp.exp(-before), jnp.abs(lax.stop_gradient(x))
 
     def down(value: Array, j: Array) -> tuple[Array, Array]:
         value = (jnp.where(small | (j + 2 > size), x, 0) * value + edge) / (j + 1)
         return value, value
 
     def up(value: Array, j: Array) -> tuple[Array, Array]:
-        value = (jnp.where(j == 0, 1, j * value) - edge) / jnp.where(j + 1 <= size, x, j + 1)
+        value = (jnp.where(j == 0, jnp.exp(-after), j * value) - edge) / jnp.where(j + 1 <= size, x, j + 1)
         return value, value
 
     run_in = 0 if small else 12 * math.isqrt(count)

@@ -68,14 +68,17 @@ def solved(
     *args: Any,
     static: tuple[Any, ...] = (),
     headroom: int = 1,
+    whole_services: bool = False,
     failure: str = "The result is out of float64's range for this queue.",
 ) -> Any:
     """Compile and run `kernel(queue, band, *args, *static)` with a band that is wide enough.
 
     The kernel gives its result and the band's relative error, both with the buffers as their first axis, which
-    is dropped if the buffer is an int. `headroom` multiplies the first band tried; `failure` explains any other NaN.
+    is dropped if the buffer is an int. `headroom` multiplies the first band tried; `whole_services` asks for a
+    band under phase-type service too; `failure` explains any other NaN.
     """
-    exact, widest = is_exact(queue.arrivals.phases, queue.service), max(max(buffer_sizes(queue)) - 1, 1)
+    exact = is_exact(queue.arrivals.phases, queue.service) and not whole_services
+    widest = max(max(buffer_sizes(queue)) - 1, 1)
     batches = band or _default.value or (queue.service._band or widest) * headroom
     if queue.service._band is None and band is None:
         batches = widest

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from ..numerics import small
 from ..numerics.scaled import Scaled, binary_order, magnitude
-from .levels import TIME, Chain, Levels, band_error, descend, from_start, on_levels
+from .levels import TIME, Chain, Levels, Start, band_error, descend, from_start, on_levels
 
 # An exit rate below 2^this is raised to it. The solution is inversely proportional to so small a rate,
 # to far more digits than float64 has, and its second derivatives still fit.
@@ -38,7 +38,7 @@ def exit_rates(
 
 
 def until_exit(
-    levels: Levels, chain: Chain, buffers: tuple[int, ...], start: int, initial: Inexact[Array, "rows m lanes"]
+    levels: Levels, chain: Chain, buffers: tuple[int, ...], start: Start, initial: Inexact[Array, "rows m lanes"]
 ) -> tuple[Scaled, Bool[Array, "buffers lanes"]]:
     """The rewards until the chain ends, of shape (buffers, rows, columns, lanes), from the length `start`.
 

@@ -30,6 +30,10 @@ _LANES = 32
 _BLOCK_BYTES = 2**28
 
 
+# One queue length, or one for each buffer.
+Start = int | tuple[int, ...]
+
+
 class Chain(NamedTuple):
     """A queue as a chain of stages, each of which ends at most one level down."""
 
@@ -58,13 +62,13 @@ def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, for
     """
     dtype = jnp.result_type(*chain)
     band, size, columns = len(chain.landing), *chain.rewards.shape[1:]
-    lane_bytes = top * size * (size + 2 * columns + forward * size * (band + 1)) * dtype.itemsize
+    lane_bytes = (top + 3 * band) * size * (size + 2 * columns + forward * size * (band + 1)) * dtype.itemsize
     if lane_bytes > MAX_BYTES:
         raise ValueError(
             f"buffer {top:,} with {size} phases would take {lane_bytes / 2**30:.0f} GiB, past the limit of "
             f"{MAX_BYTES // 2**30} GiB. Use a smaller buffer or fewer phases."
         )
-    width = _LANES * 8 // dtype.itemsize if size <= small.TINY else 4
+    width = (_LANES if dtype.itemsize * band < 256 else _LANES // 2) if size <= small.TINY else 4
 
     def kernel(chain: Chain, *extra: Any) -> Any:
         return read(_scan(chain, max(top - 1, 1), forward), chain, *extra)
@@ -85,10 +89,9 @@ def _scan(chain: Chain, levels: int, forward: bool) -> Levels:
         solved = small.solve(returns[0], leaving + small.row_sums(rewards[0] * exit), jnp.concatenate(rhs, axis=1))
         step = solved[:, : size + rewards.shape[2]]
         order = binary_order(magnitude(step[:, size:]).max(0, keepdims=True))
-        above = _pad_end(returns[1:], 1)
-        folded = chain.blocks[1:] + _times(above, step[:, :size])
-        gathered = (rewards[1:] + _times(above, step[:, size:])) * power_of_two(-order)
-        gathered = jnp.concatenate([gathered, gathered[-1:]])
+        folded = chain.blocks[1:] + _pad_end(_times(returns[1:], step[:, :size]), 1)
+        gathered = jnp.concatenate([rewards[1:], rewards[-1:]]) + _pad_end(_times(returns[1:], step[:, size:]), 2)
+        gathered = gathered * power_of_two(-order)
         kept = (solved[:, -size:], returns) if forward else (None, None)
         return (folded, gathered, exit * power_of_two(order), exponent + order), Levels(step, exponent, *kept)
 
@@ -101,7 +104,7 @@ def _pad_end(x: Array, count: int) -> Array:
 
 
 def _times(blocks: Inexact[Array, "band m m lanes"], matrix: Inexact[Array, "m columns lanes"]) -> Array:
-    tall = blocks.reshape(-1, *blocks.shape[2:])
+    tall = blocks.reshape(len(blocks) * blocks.shape[1], *blocks.shape[2:])
     return small.product(tall, matrix).reshape(*blocks.shape[:2], *matrix.shape[1:])
 
 
@@ -138,12 +141,18 @@ def descend(
 
     Flow that enters past a buffer's top enters at its top.
     """
+    return _descend(levels, chain, buffers, len(entries), lambda length: entries[length - 1])
+
+
+def _descend(
+    levels: Levels, chain: Chain, buffers: tuple[int, ...], longest: int, entering: Callable[[Any], Array]
+) -> Descent:
     size, sizes = chain.blocks.shape[1], np.array(buffers)
-    reaches_top = len(entries) >= sizes.min()
+    reaches_top = longest >= sizes.min()
     stay = jnp.eye(size, chain.full.shape[1], dtype=chain.full.dtype)[..., None]
 
-    def one_level(carry: tuple[Array, Scaled], entry: tuple[Array, Array]) -> tuple[tuple[Array, Scaled], Array]:
-        flow, free = carry[0] + entry[1], sizes - entry[0]
+    def one_level(carry: tuple[Array, Scaled], length: Array) -> tuple[tuple[Array, Scaled], Array]:
+        flow, free = carry[0] + entering(length), sizes - length
         step, exponent = (x.at[jnp.maximum(free - 1, 0)].get(mode="promise_in_bounds") for x in levels[:2])
         if reaches_top:
             free = free[:, None, None, None]
@@ -151,20 +160,24 @@ def descend(
             exponent = jnp.where(free > 0, exponent, 0)
         moved = small.product(flow, step)
         reward = Scaled(moved[:, :, size:], exponent)
-        return (moved[:, :, :size], reward if len(entries) == 1 else carry[1].plus(reward)), flow
+        return (moved[:, :, :size], reward if longest == 1 else carry[1].plus(reward)), flow
 
     def zeros(*shape: int) -> Array:
-        return jnp.zeros((len(sizes), *shape, entries.shape[-1]), chain.full.dtype)
+        return jnp.zeros((len(sizes), *shape, chain.full.shape[-1]), chain.full.dtype)
 
-    rows, columns = entries.shape[-3], chain.exit.shape[1]
+    rows, columns = entering(1).shape[-3], chain.exit.shape[1]
     first = zeros(rows, size), Scaled(zeros(rows, columns), zeros(1, columns).real)
-    lengths = np.arange(1, len(entries) + 1)
-    (arrived, rewards), passing = lax.scan(one_level, first, (lengths, entries), reverse=True, unroll=len(entries) == 1)
+    lengths = jnp.arange(1, longest + 1)
+    (arrived, rewards), passing = lax.scan(one_level, first, lengths, reverse=True, unroll=longest == 1)
     return Descent(arrived, rewards, passing)
 
 
 def from_start(
-    levels: Levels, chain: Chain, buffers: tuple[int, ...], start: int, initial: Inexact[Array, "rows m lanes"]
+    levels: Levels, chain: Chain, buffers: tuple[int, ...], start: Start, initial: Inexact[Array, "rows m lanes"]
 ) -> Descent:
-    """The descent of the rows `initial` from a queue length `start` of 1 or more."""
-    return descend(levels, chain, buffers, jnp.zeros((start, *initial.shape), initial.dtype).at[-1].set(initial))
+    """The descent of the rows `initial` from the queue length `start`."""
+    lengths = np.broadcast_to(start, len(buffers))[:, None, None, None]
+    found = _descend(
+        levels, chain, buffers, max(int(lengths.max()), 1), lambda at: jnp.where(lengths == at, initial, 0)
+    )
+    return found if lengths.all() else found._replace(arrived=jnp.where(lengths == 0, initial, found.arrived))

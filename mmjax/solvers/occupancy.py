@@ -81,7 +81,9 @@ def _climb(
 
     def level(carry: tuple[Array, Array], factors: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], tuple]:
         (below, exponent), (free, visits, returns) = carry, factors
-        from_below = small.long_product(below[:, :, : (band - 1) * size], returns[1:].reshape(-1, size, lanes))
+        from_below = small.long_product(
+            below[:, :, : (band - 1) * size], returns[1:].reshape((band - 1) * size, size, lanes)
+        )
         here = small.product(from_below + inflow(free) * power_of_two(-exponent), visits)
         order = jnp.maximum(binary_order(magnitude(here).max(2, keepdims=True)) - _LARGEST_ORDER, 0)
         below = jnp.concatenate([here, below[:, :, : (band - 1) * size]], axis=2) * power_of_two(-order)

@@ -55,6 +55,7 @@ class Problem(NamedTuple):
     transform: Callable[[Any, Complex[Array, ""]], Evaluation]
     ripple: Callable[[Any, Float[Array, ""]], Ripple]
     rtol: float = 5e-7
+    aim: float = 1e-8  # the relative error sought while it is cheap; derivatives gain from it too
 
 
 def invert(
@@ -142,7 +143,7 @@ def _search(problem: Problem, parameters: Any, t: Array, wanted: Array, atol: Ar
         return lax.cond(
             surveying,
             lambda: _after_survey(state, found, t, time, ripple),
-            lambda: _after_sum(state, sums, total, use, t, time, ripple, problem.rtol, atol),
+            lambda: _after_sum(state, sums, total, use, t, time, ripple, problem, atol),
         )
 
     zero, none, open_ = jnp.zeros((), int), jnp.zeros(shape), (wanted > 0) & (t > 0)[:, None]
@@ -160,7 +161,7 @@ def _next_line(state: _State, t: Array) -> _State:
     )
 
 
-def _plain_rule(shift: Array, time: Array, stretch: Array, terms: Array, ripple: Ripple) -> tuple[Rule, Array]:
+def plain_rule(shift: Array, time: Array, stretch: Array, terms: Array, ripple: Ripple) -> tuple[Rule, Array]:
     """The tapered sum with a probe at the ripple's first harmonic past the taper, and that harmonic's number."""
     spacing = 2 * stretch * time / jnp.where(ripple.period > 0, ripple.period, np.inf)
     harmonic = jnp.ceil(terms / jnp.maximum(spacing, 1))
@@ -190,7 +191,7 @@ def _after_survey(state: _State, found: Evaluation, t: Array, time: Array, rippl
         best=jnp.minimum(state.best, bounds.min(0)),
         bound=jnp.where(vanishes, -np.inf, bounds[at]),
         line_error=found.error[at],
-        rule=_plain_rule(
+        rule=plain_rule(
             jnp.where(own[at] < np.inf, state.grid[at], 1) / time, time, 0 * at + 1, 0 * at + BLOCK, ripple
         )[0],
     )
@@ -204,27 +205,33 @@ def _after_sum(
     t: Array,
     time: Array,
     ripple: Ripple,
-    rtol: float,
+    problem: Problem,
     atol: Array,
 ) -> _State:
     """Refine the rule if an output at its own saddle point needs it, or else keep what this line has settled."""
-    rule, on_lattice = state.rule, state.rule.harmonics > 0
+    rule, on_lattice, rtol = state.rule, state.rule.harmonics > 0, problem.rtol
     ceiling = 30 * jnp.exp(state.bound) / time
     value, noise = sums[0].real, _ROUNDING * total + jnp.exp(-rule.damping()) * ceiling
-    probed_harmonic = _plain_rule(rule.shift, time, rule.stretch, rule.terms, ripple)[1]
+    probed_harmonic = plain_rule(rule.shift, time, rule.stretch, rule.terms, ripple)[1]
     cut = jnp.abs(sums[1])
     beyond = jnp.abs(sums[2]) * jnp.where(on_lattice, 1, np.pi * probed_harmonic)
     is_lead = (jnp.arange(use.size) == state.lead).reshape(use.shape)
     own = is_lead | use & (t >= 0.7 * time)[:, None] & (state.bound <= state.best + 1.5)
 
-    # More digits than asked for are taken while they are cheap; derivatives gain from them.
-    goal = jnp.maximum(rtol * jnp.where(rule.size() <= 8 * BLOCK, 0.02, 1) * jnp.abs(value), 4 * noise) / 2
+    goal = (
+        jnp.maximum(
+            jnp.where(rule.size() <= 8 * BLOCK * rule.stretch**2, problem.aim, rtol) * jnp.abs(value), 4 * noise
+        )
+        / 2
+    )
     negligible = ceiling <= NEGLIGIBLE
     wider, finer = ((own & ~negligible & (part > goal)).any() for part in (cut, beyond))
-    drowned = (own & ~negligible & (6 * noise > rtol * jnp.abs(value))).any() & (rule.stretch == 1) & ~wider & ~finer
+    drowned = (
+        (own & ~negligible & (noise > 10 * problem.aim * jnp.abs(value))).any() & (rule.stretch == 1) & ~wider & ~finer
+    )
     longer = jnp.where(drowned, STRETCH, 1)
     stretch = rule.stretch * longer
-    plain = _plain_rule(rule.shift, time, stretch, rule.terms * jnp.maximum(longer, 2), ripple)[0]
+    plain = plain_rule(rule.shift, time, stretch, rule.terms * jnp.maximum(longer, 2), ripple)[0]
     terms = jnp.where(ripple.lone, rule.terms * longer * (1 + (wider & on_lattice)), MAX_SAMPLES)
     harmonics = jnp.maximum(rule.harmonics * (1 + finer), MIN_HARMONICS)
     lattice = lattice_rule(
