@@ -1,3 +1,4 @@
+from . import closed_form as closed_form
 from . import plot as plot
 from .files.storage import load as load
 from .files.storage import save as save
