@@ -141,6 +141,11 @@ def test_epoch_times_100_ns_apart_stay_apart(read):
     assert read("-0.25\n-0.0000001\n1.5\n", kind="timestamps").gaps.tolist() == [0.2499999, 1.5000001]
 
 
+def test_times_that_a_spreadsheet_rounded_are_pointed_out(read):
+    with pytest.warns(UserWarning, match="export more digits"):
+        assert not read("timestamp\n" + "1.70E+09\n" * 20).gaps.any()
+
+
 def test_a_table_of_many_blocks(read):
     trace = read("time,len\n" + "".join(f"{i // 1000}.{i % 1000:03},{i}\n" for i in range(140_000)))
     assert (trace.gaps == 0.001).all()
@@ -209,6 +214,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, data, options,
         (npy(np.array([0.1, np.nan, 0.3])), "row 1 is not a finite time"),
         (npy(np.array([{}, 1], object)), "real numbers"),
         (npy(np.array(GAPS))[:-4], "cut off"),
+        (npy(np.array(GAPS)).replace(b"}", b" "), "header of the array is damaged"),
+        (CLEAN.replace("0.250168", "e4"), "line 3: 'e4'"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )

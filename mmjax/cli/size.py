@@ -38,7 +38,7 @@ def answer(
         )
     server = traffic.with_model(server, phases, seed)
     progress("Sizing the buffer")
-    targets = {
+    targets: dict[str, Any] = {
         "loss_ratio": loss,
         "mean_time_to_overflow": mean_time,
         "overflow_probability": probability,

@@ -90,7 +90,7 @@ def _plain(cell: str, mark: str) -> str | None:
     between = f"[{',' if mark == '.' else '.'}{_SPACERS} ]"
     cell = _ordinary(cell)
     if re.fullmatch(
-        rf"[+-]?(?:\d+|[1-9]\d{{0,2}}(?:{between}\d{{3}})+|(?=.\d))(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?", cell
+        rf"[+-]?(?:\d+|[1-9]\d{{0,2}}(?:{between}\d{{3}})+|(?=[{mark}]\d))(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?", cell
     ):
         return re.sub(between, "", cell).replace(mark, ".")
     return None

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
+from tokenize import TokenError
 
 import numpy as np
 
@@ -121,10 +122,14 @@ def _whole_bytes(values: np.ndarray, columns: Columns) -> np.ndarray:
 
 def read_npy(source: Source, options: Options) -> Packets:
     """A vector of times, or a table whose columns are chosen as those of a text file are."""
-    read_header = {(1, 0): np.lib.format.read_array_header_1_0}.get(
-        np.lib.format.read_magic(source), np.lib.format.read_array_header_2_0
-    )
-    shape, fortran_order, dtype = read_header(source)  # type: ignore[arg-type]
+    formats = np.lib.format
+    try:
+        read_header = (
+            formats.read_array_header_1_0 if formats.read_magic(source) == (1, 0) else formats.read_array_header_2_0
+        )
+        shape, fortran_order, dtype = read_header(source)
+    except (ValueError, TypeError, SyntaxError, TokenError):
+        raise ValueError("the header of the array is damaged; save it again.") from None
     fields = [dtype[name] for name in dtype.names or []] or [dtype]
     if any(field.kind not in "iufmM" for field in fields) or len(shape) not in ((1,) if dtype.names else (1, 2)):
         raise ValueError(f"the array must be a vector or a table of real numbers, not {dtype} of shape {shape}.")

@@ -156,6 +156,11 @@ def _to_trace(packets: Packets) -> Trace:
         del order
         gaps = _differences(packets)
         packets.notes.append(f"{early:,} of {count:,} packets came out of order; the trace was sorted by time.")
+    if np.count_nonzero(gaps) < len(gaps) / 2 and len(gaps) >= 10:
+        packets.notes.append(
+            "most packets have the time of the one before. If the times were rounded, as spreadsheets do, the trace "
+            "looks burstier than it was; export more digits."
+        )
     seconds, units = SECONDS_IN[packets.unit]
     gaps *= seconds
     gaps /= units

@@ -1,0 +1,66 @@
+"""The solvers against the simulator, for every service law, on a MAP with a full D1 and on a BMAP.
+
+Each pair of a law and a measure is a compilation of its own, so by default each law gets its share of the measures.
+MMJAX_ALL_PAIRS=1 tries every pair.
+"""
+
+import os
+
+import numpy as np
+import pytest
+
+import mmjax as mj
+
+D0 = np.array([[-2.4, 0.2], [0.1, -0.5]])
+D1 = np.array([[1.5, 0.7], [0.25, 0.15]])
+# The MAP has an empty D2, so that both have one shape.
+ARRIVALS = {"map": [D0, D1, 0 * D1], "bmap": [D0, D1 * [[0.3], [0.9]], D1 * [[0.7], [0.1]]]}
+BUFFER, START, PHASE = 4, 1, 1
+LAWS = {
+    "deterministic": lambda: mj.Deterministic(0.7),
+    "discrete": lambda: mj.Discrete([0.2, 1.5], [0.6, 0.4]),
+    "uniform": lambda: mj.Uniform(0.1, 1.3),
+    "exponential": lambda: mj.Exponential(1.4),
+    "erlang": lambda: mj.Erlang(2, 3.0),
+    "hyperexponential": lambda: mj.HyperExponential([0.8, 0.2], [3.0, 0.5]),
+    "phase type": lambda: mj.PhaseType([0.7, 0.3], [[-3.0, 1.0], [0.5, -1.5]]),
+    "gamma": lambda: mj.Gamma(0.6, 0.9),
+    "lognormal": lambda: mj.LogNormal(-0.7, 0.8),
+    "pareto": lambda: mj.Pareto(4.5, 0.55),
+}
+# name: the measure, its arguments, whether it depends on the start, and what to read of it
+MEASURES = {
+    "queue length": ("queue_length", (), False, lambda x: x.pmf(np.arange(BUFFER + 1))),
+    "loss ratio": ("loss_ratio", (), False, lambda x: x),
+    "time to overflow": ("time_to_overflow", (), True, lambda x: x.mean()),
+    "overflow period": ("overflow_period", (), False, lambda x: x.mean()),
+    "consecutive losses": ("consecutive_losses", (), False, lambda x: x.pmf(np.arange(3))),
+    "first overflow period": ("overflow_period", (1,), True, lambda x: x.mean()),
+    "second losses": ("consecutive_losses", (2,), True, lambda x: x.mean()),
+    "workload": ("workload", (), False, lambda x: x.mean()),
+    "waiting time": ("waiting_time", (), False, lambda x: x.mean()),
+    "overflow time's transform": ("time_to_overflow", (), True, lambda x: x.laplace(0.3)),
+}
+SLOW_TO_COMPILE = {
+    "overflow by t": ("time_to_overflow", (), True, lambda x: x.cdf(np.array([1.0, 5.0]))),
+    "queue length at t": ("queue_length", (1.6,), True, lambda x: x.mean()),
+    "workload at t": ("workload", (1.6,), True, lambda x: x.mean()),
+    "loss ratio by t": ("loss_ratio", (5.0,), True, lambda x: x),
+}
+if os.environ.get("MMJAX_ALL_PAIRS"):
+    PAIRS = [(law, measure) for law in LAWS for measure in MEASURES | SLOW_TO_COMPILE]
+else:
+    PAIRS = list(zip(LAWS, MEASURES, strict=True))
+
+
+@pytest.mark.parametrize(("law", "measure"), PAIRS)
+def test_solver_and_simulator_agree(law, measure):
+    name, arguments, transient, read = (MEASURES | SLOW_TO_COMPILE)[measure]
+    start = {"start": START, "phase": PHASE} if transient else {}
+    for seed, D in enumerate(ARRIVALS.values()):
+        queue = mj.Queue(mj.BMAP(D), LAWS[law](), BUFFER)
+        exact = np.asarray(read(getattr(mj, name)(queue, *arguments, **start)))
+        runs = mj.simulate(queue, seed, runs=4000, duration=40.0, **start)
+        value, error = read(getattr(runs, name)(*arguments))
+        assert np.all(np.abs(value - exact) < 4.5 * error), (value, error, exact)
+        assert np.max(error) < 0.04 * np.max(exact), "the check is too blunt to mean anything"
