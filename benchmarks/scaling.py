@@ -29,8 +29,8 @@ def buffers() -> str:
         ),
         ratio(
             "Queue-length distribution, buffer 20,000 over 2,000",
-            lambda: mj.queue_length(queue(20_000)).pmf(range(20_001)),
-            lambda: mj.queue_length(queue(2_000)).pmf(range(2_001)),
+            lambda: mj.queue_length(queue(20_000)).pmf(),
+            lambda: mj.queue_length(queue(2_000)).pmf(),
             TENFOLD,
         ),
         ratio(

@@ -15,7 +15,8 @@ from .tracing import Program, Recent, lowered_digest
 LANES = 32
 """The points that the level scan takes through a CPU's cache together."""
 
-_WIDEST_ON_CPU = 256
+# (points for each core, chunk width). Padding is wasted work, and a point of a small grid may take seconds.
+_CPU_WIDTHS = ((1024, 256), (24, LANES), (3, 4), (0, 1))
 _WIDEST_ON_ACCELERATOR = 2**16
 _CACHE_BYTES = 2**24
 _CPU_CHUNK_BYTES = 2**28
@@ -56,7 +57,7 @@ class Machine:
             share = -(-count // len(self.devices))
             return min(fits, _WIDEST_ON_ACCELERATOR, _power_below(2 * share - 1))
         share = -(-count // (len(self.devices) * self.threads))
-        wanted = 4 if share <= 4 else LANES if share < 4 * _WIDEST_ON_CPU else _WIDEST_ON_CPU
+        wanted = next(width for least, width in _CPU_WIDTHS if share >= least)
         return min(fits, wanted, max(LANES, _power_below(_CACHE_BYTES // footprint)))
 
 
