@@ -23,7 +23,7 @@ from ..numerics.frozen import Frozen
 from . import nodes
 from .arguments import checked_rates, require_arrivals
 from .nodes import Lengths
-from .outputs import Family, OnPeriod, require_choices
+from .outputs import Family, IsMap, OnPeriod, require_choices
 
 MAX_NODE_PHASES = 1024
 
@@ -126,11 +126,11 @@ def tandem(
         node = int(np.argmin(np.asarray(loads) < MAX_LOAD))
         return (
             f"The server at node {node} (counted from 0) is unstable: packets reach it at the rate {flows[node]:.6g}, "
-            f"but service_rates[{node}] is {rates[node]:.6g}, a load of {loads[node]:.6g}. Raise that rate or send less."
+            f"but service_rates[{node}] is {rates[node]:.6g}, a load of {loads[node]:.6g}. Raise it, or send less."
         )
 
     rates, flows = checks.guard((rates, flows), (loads < MAX_LOAD).all(), unstable)
-    lengths, outputs = _solve(arrivals, joining, rates, flows, family, on, cut)
+    lengths, outputs = _solve(arrivals, joining, rates, flows, family == "map", on, cut)
     if has_nan(lengths):
         raise ValueError("The time scales of arrivals and service_rates lie too many orders of magnitude apart.")
     return Tandem(arrivals, jnp.asarray(rates), joining, flows, lengths, outputs)
@@ -181,13 +181,13 @@ def _flows(arrivals: ArrivalProcess, joining: dict[int, ArrivalProcess], rates: 
     return flows, flows / rates
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _solve(
     arrivals: ArrivalProcess,
     joining: dict[int, ArrivalProcess],
     rates: Array,
     flows: Array,
-    family: Family,
+    is_map: IsMap,
     on: OnPeriod,
     cut: int | None,
 ) -> tuple[Lengths, Any]:
@@ -199,14 +199,14 @@ def _solve(
     outputs: Any = []
     if cut is None and first < servers - 1:
         later = {node - first: D for node, D in cross.items()}
-        lengths, outputs = nodes.fitted_nodes(upstream, later, rates[first:], family, on)
+        lengths, outputs = nodes.fitted_nodes(upstream, later, rates[first:], is_map, on)
         parts.append(lengths)
     else:
         for node in range(first, servers):
             lengths, state, _ = nodes.solve_node(upstream, cross.get(node, nodes.SILENCE), rates[node])
             parts.append(lengths)
             if node < servers - 1:
-                upstream = nodes.exact_output(Queue(BMAP(state.D), state.service, cut), state.load, family)
+                upstream = nodes.exact_output(Queue(BMAP(state.D), state.service, cut), state.load, is_map)
                 outputs.append(upstream)
     lengths = jax.tree.map(lambda *columns: jnp.hstack(columns), *parts)
     return jax.tree.map(lambda x: checks.poison(x, ~jnp.isnan(jnp.stack(lengths)).any()), lengths), outputs

@@ -17,7 +17,7 @@ from ..numerics.linalg import off_diagonal, solve_transient, with_diagonal
 from ..numerics.series import Series
 from ..solvers import steady
 from ..solvers.first_passage import passage
-from .outputs import Family, OnPeriod, burst_process, exact_bursts, unlimited_bursts
+from .outputs import IsMap, OnPeriod, burst_process, exact_bursts, fitted_bursts, unlimited_statistics
 
 SILENCE = np.zeros((2, 1, 1))
 
@@ -58,27 +58,28 @@ def fitted_phases(on: OnPeriod) -> int:
 
 
 def _fitted_node(
-    upstream: Series, joining: Series, rate: Float[Array, ""], family: Family, on: OnPeriod
+    upstream: Series, joining: Series, rate: Float[Array, ""], is_map: IsMap, on: OnPeriod
 ) -> tuple[Lengths, Series]:
     """A server, and its output with a fitted ON period."""
     lengths, state, G = solve_node(upstream, joining, rate)
-    return lengths, burst_process(unlimited_bursts(state, G, family, on), rate, family)
+    bursts = fitted_bursts(*unlimited_statistics(state, G, on), rate, is_map, on)
+    return lengths, burst_process(bursts, rate, is_map)
 
 
 def fitted_nodes(
-    upstream: Series, joining: dict[int, Series], rates: Float[Array, " servers"], family: Family, on: OnPeriod
+    upstream: Series, joining: dict[int, Series], rates: Float[Array, " servers"], is_map: IsMap, on: OnPeriod
 ) -> tuple[Lengths, Float[Array, "servers 2 phases phases"]]:
     """Servers in series, and their fitted outputs. They are one loop, so the compile time does not grow."""
     mixing, phases = lax.stop_gradient(rates[0]), fitted_phases(on)
     if len(upstream) == 2 and upstream.shape[-1] <= phases and 0 not in joining:
-        return _loop(_enlarged(upstream, 2, phases, mixing), joining, rates, family, on)
-    first = _fitted_node(upstream, joining.get(0, jnp.asarray(SILENCE)), rates[0], family, on)
-    rest = _loop(first[1], {node - 1: D for node, D in joining.items() if node}, rates[1:], family, on)
+        return _loop(_enlarged(upstream, 2, phases, mixing), joining, rates, is_map, on)
+    first = _fitted_node(upstream, joining.get(0, jnp.asarray(SILENCE)), rates[0], is_map, on)
+    rest = _loop(first[1], {node - 1: D for node, D in joining.items() if node}, rates[1:], is_map, on)
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
 
 
 def _loop(
-    upstream: Series, joining: dict[int, Series], rates: Float[Array, " servers"], family: Family, on: OnPeriod
+    upstream: Series, joining: dict[int, Series], rates: Float[Array, " servers"], is_map: IsMap, on: OnPeriod
 ) -> tuple[Lengths, Float[Array, "servers 2 phases phases"]]:
     """`fitted_nodes` for traffic that has the shape of a fitted output already."""
     sources = [jnp.asarray(SILENCE), *joining.values()]
@@ -87,9 +88,8 @@ def _loop(
     row = np.zeros(len(rates), int)
     row[list(joining)] = np.arange(1, len(sources))
 
-    @jax.checkpoint
     def hop(upstream: Series, node: tuple[Array, Array]) -> tuple[Series, tuple[Lengths, Series]]:
-        lengths, output = _fitted_node(upstream, table[node[0]], node[1], family, on)
+        lengths, output = _fitted_node(upstream, table[node[0]], node[1], is_map, on)
         return output, (lengths, output)
 
     return lax.scan(hop, upstream, (row, rates))[1]
@@ -104,9 +104,9 @@ def _enlarged(D: Series, blocks: int, phases: int, mixing: Float[Array, ""]) -> 
     return jnp.pad(D, ((0, blocks - len(D)), (0, 0), (0, 0)))
 
 
-def exact_output(queue: Queue, load: Float[Array, ""], family: Family) -> Series:
+def exact_output(queue: Queue, load: Float[Array, ""], is_map: IsMap) -> Series:
     """The output whose ON period is the busy period of the finite `queue`, with the rate that `load` implies."""
     assert isinstance(queue.service, Exponential)
     bursts = exact_bursts(queue)
     on_mean = bursts.alpha @ solve_transient(bursts.moves, bursts.ends, jnp.ones_like(bursts.ends))
-    return burst_process(bursts._replace(off_mean=on_mean * (1 - load) / load), queue.service.rate, family)
+    return burst_process(bursts._replace(off_mean=on_mean * (1 - load) / load), queue.service.rate, is_map)

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..measures import arguments
 from ..measures.amounts import has_nan
@@ -22,6 +22,7 @@ from ..models.arrivals import MAP, MMPP
 from ..models.on_off import hyp2_branches, on_off_generator
 from ..models.phase_type import Exponential
 from ..models.queue import Queue
+from ..numerics.checks import poison
 from ..numerics.linalg import solve_transient, stationary, with_diagonal
 from ..numerics.series import Series
 from ..solvers import busy_scan
@@ -31,6 +32,7 @@ from ..solvers.steady import Steady, steady_state
 
 Family = Literal["map", "mmpp"]
 OnPeriod = Literal["exponential", "hyp2", "exact"]
+IsMap = Bool[Array, ""] | bool  # a value and not a static choice, so that both families share their compiled code
 
 
 class Bursts(NamedTuple):
@@ -69,11 +71,14 @@ def output_model(queue: Queue, family: Family = "map", on: OnPeriod = "hyp2") ->
         )
     if isinstance(queue.buffer, tuple):
         raise ValueError("output_model needs one buffer size or None, but queue has a list of them.")
+    rate, is_map = queue.service.rate, family == "map"
     if on == "exact":
         require_chain(queue, 'output_model with on="exact"')
-    elif queue.buffer is None:
-        queue = stable_queue(queue)
-    D = _output(queue, family, on)
+        bursts = exact_bursts(queue)
+    else:
+        moments, off_mean = _busy_and_idle(stable_queue(queue) if queue.buffer is None else queue)
+        bursts = fitted_bursts(moments, off_mean, rate, is_map, on)
+    D = burst_process(bursts, rate, is_map)
     if has_nan(D):
         queue._checked()
         raise ValueError("The moments of this queue's busy period are out of float64's range. Lower its load.")
@@ -87,58 +92,51 @@ def require_choices(family: str, on: str) -> None:
         raise ValueError(f'on must be "exponential", "hyp2" or "exact", but got {on!r}.')
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _output(queue: Queue, family: Family, on: OnPeriod) -> Series:
+@jax.jit
+def _busy_and_idle(queue: Queue) -> tuple[Float[Array, " 3"], Float[Array, ""]]:
+    """Three moments of the busy period, and the mean idle period."""
     queue = queue._checked()
-    assert isinstance(queue.service, Exponential)
-    rate = queue.service.rate
-    if on == "exact":
-        bursts = exact_bursts(queue)
-    elif queue.buffer is None:
-        G = passage(queue.arrivals.D, queue.service)
-        bursts = unlimited_bursts(steady_state(queue.arrivals.D, queue.service, G), G, family, on)
-    else:
-        moments, idle, _ = busy_scan.busy_moments(queue, None, 3 if on == "hyp2" else 1)
-        bursts = _fitted(moments[0], idle.sum(), rate, family)
-    return burst_process(bursts, rate, family)
+    if queue.buffer is not None:
+        moments, idle, _ = busy_scan.busy_moments(queue, None, 3)
+        return moments[0], idle.sum()
+    G = passage(queue.arrivals.D, queue.service)
+    return unlimited_statistics(steady_state(queue.arrivals.D, queue.service, G), G, "hyp2")
 
 
-def burst_process(bursts: Bursts, rate: Float[Array, ""], family: Family) -> Series:
+def unlimited_statistics(state: Steady, G: Float[Array, "m m"], on: OnPeriod) -> tuple[Array, Float[Array, ""]]:
+    """The moments of the busy period that `on` needs, and the mean idle period, of a queue with no buffer limit."""
+    off_mean = 1 / (state.g @ state.D[1:].sum((0, 2)))
+    mean = (off_mean * state.load / (1 - state.load))[None]
+    return jnp.concatenate([mean, busy_moments(state, G, 3)[1:]]) if on == "hyp2" else mean, off_mean
+
+
+@jax.jit
+def burst_process(bursts: Bursts, rate: Float[Array, ""], is_map: IsMap) -> Series:
     """D0 and D1 of the source that sends at `rate` during the ON periods."""
-    Q = on_off_generator(bursts.alpha / bursts.off_mean, bursts.moves, bursts.ends)
-    last = bursts.ends if family == "map" else jnp.zeros_like(bursts.ends)
+    last = bursts.ends * is_map
     others = rate - last
     # Rounding may leave a rate just below zero; the clip must not cost it its gradient.
     others = others - lax.stop_gradient(jnp.minimum(others, 0))
     D1 = jnp.diag(jnp.pad(others, (1, 0))).at[1:, 0].set(last)
-    return jnp.stack([with_diagonal(Q.at[1:, 0].set(bursts.ends - last), D1.sum(1)), D1])
+    silent = on_off_generator(bursts.alpha / bursts.off_mean, bursts.moves, bursts.ends * (1 - is_map))
+    return poison(jnp.stack([with_diagonal(silent, D1.sum(1)), D1]), bursts.ends.max() > 0)
 
 
-def unlimited_bursts(state: Steady, G: Float[Array, "m m"], family: Family, on: OnPeriod) -> Bursts:
-    """The fitted ON period of a solved queue with no buffer limit."""
-    assert isinstance(state.service, Exponential)
-    off_mean = 1 / (state.g @ state.D[1:].sum((0, 2)))
-    moments = (off_mean * state.load / (1 - state.load))[None]
-    if on == "hyp2":
-        moments = jnp.concatenate([moments, busy_moments(state, G, 3)[1:]])
-    return _fitted(moments, off_mean, state.service.rate, family)
-
-
-def _fitted(moments: Float[Array, " orders"], off_mean: Array, rate: Array, family: Family) -> Bursts:
-    """The exponential for one moment, and the Hyp-2 for three.
+@functools.partial(jax.jit, static_argnames="on")
+def fitted_bursts(moments: Array, off_mean: Array, rate: Array, is_map: IsMap, on: OnPeriod) -> Bursts:
+    """The ON period that has these moments.
 
     An ON phase of the MAP cannot end faster than packets leave. The MMPP has no such bound, and takes it only
     where no Hyp-2 has the three moments.
     """
-    if len(moments) == 1:
-        return Bursts(jnp.ones(1), jnp.zeros((1, 1)), 1 / moments, off_mean)
-    shortest = 1 / rate
-    if family == "mmpp":
-        shortest = jnp.where(hyp2_branches(moments, jnp.zeros(()))[2], 0.0, shortest)
-    probs, means, _ = hyp2_branches(moments, shortest)
+    if on == "exponential":
+        return Bursts(jnp.ones(1), jnp.zeros((1, 1)), 1 / moments[:1], off_mean)
+    unbounded = hyp2_branches(moments, jnp.zeros(()))[2] & jnp.logical_not(is_map)
+    probs, means, _ = hyp2_branches(moments, jnp.where(unbounded, 0.0, 1 / rate))
     return Bursts(probs, jnp.zeros((2, 2)), 1 / means, off_mean)
 
 
+@jax.jit
 def exact_bursts(queue: Queue) -> Bursts:
     """The busy period of a finite queue: the life of its chain above the empty queue."""
     size = queue.arrivals.phases

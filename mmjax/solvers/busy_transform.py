@@ -131,7 +131,8 @@ def busy_transform(
 ) -> tuple[Complex[Array, " 2"], Bool[Array, ""]]:
     """E[e^{-sB}] and 1 − E[e^{-sB}] for a busy period B, and whether they converge.
 
-    `idle` is the mean time of an idle period in each phase. At a complex s with a negative real part, only the flag of the real part tells.
+    `idle` is the mean time of an idle period in each phase. At a complex s with a negative real part,
+    only the flag of the real part tells.
     """
     if isinstance(service, Deterministic):
         # The transform is periodic, and the search is quickest in the period around the real axis.

@@ -1,0 +1,19 @@
+import jax.numpy as jnp
+
+import mmjax as mj
+
+
+def source(x):
+    return mj.one_burst(x[0], x[1], 5.0)
+
+
+def exact_means_and_output(x):
+    output = mj.departures(mj.Queue(source(x), mj.Exponential(1.0), 2))
+    return jnp.append(mj.exact_tandem(source(x), (1.0, 0.8), 3).mean(), output.D0[1, 1])
+
+
+CASES = {
+    "exact_tandem and departures": (exact_means_and_output, [0.45, 0.5]),
+    "tandem": (lambda x: mj.tandem(source(x), [1.0, 0.8]).end_to_end_delay(), [0.45, 0.7]),
+    "busy_period": (lambda x: mj.busy_period(mj.Queue(mj.Poisson(x[0]), mj.Exponential(x[1]), 3)).mean(), [0.5, 1.0]),
+}
