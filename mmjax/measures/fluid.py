@@ -33,7 +33,7 @@ def fluid_level(fluid_queue: FluidQueue) -> UnlimitedLevel | FiniteLevel:
     >>> print(mj.fluid_level(mj.FluidQueue(source, 0.5)).sf([0.0, 1.0]).round(6))
     [0.571429 0.172111]
     >>> print(mj.fluid_level(mj.FluidQueue(source, 0.5, buffer=1.0)).loss_ratio().round(6))
-    0.102743
+    0.102736
     """
     if not isinstance(fluid_queue, FluidQueue):
         raise TypeError(

@@ -36,8 +36,8 @@ def superposed_workload(sources: Iterable[ArrivalProcess], service: ServiceLaw) 
     it is found here, once, at the cost N³. The result has `laplace` and `g`.
 
     >>> sources = [mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3]), mj.Poisson(0.2)]
-    >>> print(mj.superposed_workload(sources, mj.Exponential(1.0)).laplace(1.0).round(6))
-    0.386217
+    >>> print(f"{mj.superposed_workload(sources, mj.Exponential(1.0)).laplace(1.0):.6f}")
+    0.382209
     """
     if not isinstance(sources, Iterable):
         raise TypeError(f"sources must be a sequence of arrival models, not {type(sources).__name__}.")

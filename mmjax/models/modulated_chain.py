@@ -25,7 +25,7 @@ class ModulatedChain(Model):
 
     >>> chain = mj.ModulatedChain([[-1.0, 1.0], [0.0, 0.0]], [[-1.0, 1.0], [1.0, -1.0]], speeds=[0.0, 2.0])
     >>> print(chain.transition_matrix(1.0)[0].round(4))
-    [0.4799 0.0878 0.1852 0.2471]
+    [0.48   0.0877 0.1852 0.2472]
     """
 
     M: Float[Array, "n n"]

@@ -14,6 +14,7 @@ from ..models.bounded_laws import Discrete, Uniform
 from ..models.phase_type import PhaseTypeLaw
 from ..models.service import ServiceLaw
 from ..models.skewed_laws import Gamma, HeavyTailedLaw, Pareto
+from ..numerics.lanes import largest_in_batch
 
 _TERMS = 16
 _CROSSING = 2.0**-120
@@ -25,7 +26,11 @@ def remainders(law: ServiceLaw, s: Inexact[Array, " n"]) -> tuple[Array, Array, 
     unit = lax.stop_gradient(mean)
     H = jnp.vectorize(law._laplace)(s)
     if isinstance(law, HeavyTailedLaw):
-        return H, *jnp.vectorize(lambda point: _integrals(law, point, unit))(s)
+        return H, *lax.cond(
+            largest_in_batch((jnp.abs(lax.stop_gradient(s * unit)) < 1).any().astype(int)) > 0,
+            lambda: jnp.vectorize(lambda point: _integrals(law, point, unit))(s),
+            lambda: ((1 - H) / s, (mean - (1 - H) / s) / s),
+        )
     scaled = law._stretched(1 / unit)
     terms = jnp.stack([scaled._moment(j) / float(math.factorial(j)) for j in range(2, _TERMS + 3)])
     near = jnp.abs(s * unit) < lax.stop_gradient(1e-17 * terms[0] / terms[-1]) ** (1 / _TERMS)
