@@ -34,8 +34,8 @@ def main(argv=None):
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
 
-    gaps = mj.read_trace(options.trace).gaps if options.trace else heavy_tailed_gaps(3000 if options.quick else 300_000)
-    phases, grid = (2, {"buffers": 2 ** np.arange(2, 9), "starts": 2}) if options.quick else (4, {})
+    gaps = mj.read_trace(options.trace).gaps if options.trace else heavy_tailed_gaps(3000 if options.quick else 30_000)
+    phases, grid = (2, {"buffers": 2 ** np.arange(2, 9), "starts": 2}) if options.quick else (3, {})
     fit = fitting.fit_overflow(gaps, phases, loads=options.load, **grid)
     print(fit.message)
     models = {"fit_overflow": fit.model, "fit_moments": fitting.fit_moments(gaps).model}
