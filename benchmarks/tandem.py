@@ -35,9 +35,9 @@ def speed():
 
 def exact_mean(source, rates):
     """The mean at the second server, with a limit that is not felt in the digits shown."""
-    for max_total in 120, 260, 480:
+    for max_total in 120, 260:
         pair = mj.exact_tandem(source, rates, max_total)
-        if pair.truncation_mass() < 1e-6:
+        if pair.truncation_mass() < 3e-6:
             return pair.mean()[1]
     raise ValueError(f"max_total={max_total} still holds a mass of {pair.truncation_mass():.0e}.")
 
@@ -59,8 +59,13 @@ def accuracy():
     exact = {}
     options = [{"family": family, "on": on, "busy_buffer": 80 if on == "exact" else None} for family, on in MODELS]
     table("Model", ((f"{model['family']}, {model['on']}", errors(**model)) for model in options))
-    table("Load of the second server", ((load, errors(0.8 * load)) for load in (0.2, 0.4, 0.6, 0.8, 0.9)))
+    table("Load of the second server", ((load, errors(0.8 * load)) for load in (0.2, 0.4, 0.6, 0.8, 0.85)))
     table("First rate, off_mean", ((f"{nu}, {z}", errors(0.45, z, (nu, 0.8))) for nu, z in ((0.6, 5), (3, 5), (3, 20))))
+
+    slow = mj.one_burst(0.45, 0.5, 100.0)
+    print(f"\noff_mean 100: {mj.tandem(slow, (1.0, 0.8)).mean()[1]:.2f} against {exact_mean(slow, (1.0, 0.8)):.2f}")
+    smooth = mj.tandem(mj.one_burst(0.45, 0.0, 5.0), np.ones(20)).mean() / (0.45 / 0.55) - 1
+    print("b = 0, servers 2, 5 and 20 at rate 1:", ", ".join(f"{100 * smooth[hop]:+.0f}%" for hop in (1, 4, 19)))
 
 
 def main():

@@ -95,7 +95,7 @@ def _first_density(queue: Queue, idle: Idle) -> PerBuffer:
     elif isinstance(service, Uniform):
         density = jnp.where(service.low == 0, 1 / service.high, 0)
     alone = idle.reshape(len(idle), D.shape[-1], -1).sum(2) @ D[1].sum(1)
-    return density * jnp.where(np.equal(queue.buffer, 1), 1, alone)
+    return density * jnp.where(np.asarray(queue.buffer) == 1, 1, alone)
 
 
 def curves(
@@ -110,15 +110,16 @@ def curves(
     service, kind, given = queue.service, jnp.repeat(kinds, len(idle)), t[:, None]
     begun = t >= _shortest(service) * (1 - ON_JUMP)
     counts: Any = True
+    at_zero: Any = 0.0
+    floor: Any = time_domain.FLOOR
     if has_atoms(service):
         step, fixed = _step(service), lax.stop_gradient(t)
         steps = jnp.floor(fixed / step * (1 + ON_JUMP))
         t = jnp.where(step > 0, (steps + 0.5) * step, jnp.maximum(fixed, 1e-30 * lax.stop_gradient(service._moment(1))))
         counts = (kind != DENSITY) | (fixed <= steps * step * (1 + ON_JUMP))[:, None]
-        at_zero, floor = 0.0, time_domain.FLOOR
     else:
         at_zero = jnp.where(given == 0, jnp.tile(_first_density(queue, idle), len(kinds)), 0)
-        floor = time_domain.FLOOR / lax.stop_gradient(time_domain.has_length(t)[1][:, None])
+        floor = floor / lax.stop_gradient(time_domain.has_length(t)[1][:, None])
     inside, times = time_domain.has_length(t)
     inverted = wanted & (inside & begun)[:, None] & counts
     problem = Problem(functools.partial(_columns, band=band), time_domain.ripple)

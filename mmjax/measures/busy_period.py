@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
@@ -141,7 +140,7 @@ def _laplace(queue: Queue, band: int | None, s: Array) -> tuple[Array, Array]:
 
 def _curve(queue: Queue, band: int | None, t: Array, kind: Array) -> tuple[Array, Array]:
     idle, _, idle_error = busy_curves.idle_times(queue, band)
-    wanted = np.ones((t.size, len(idle)), bool)
+    wanted = jnp.ones((t.size, len(idle)), bool)
     values, error = busy_curves.curves(queue, band, idle, t.ravel(), jnp.reshape(kind, 1), wanted)
     return arguments.after_buffers((values, (error + idle_error) * time_domain.BAND_SLACK), t.shape)
 

@@ -33,9 +33,9 @@ CrossTraffic = Mapping[int, ArrivalProcess] | Sequence[ArrivalProcess | None]
 class Tandem(Frozen):
     """The approximate steady state of servers in series. Lengths count the packet in service.
 
-    >>> path = mj.tandem(mj.Poisson(0.5), [1.0, 0.75])
-    >>> isinstance(path, mj.Tandem), path.load().round(4).tolist(), float(path.end_to_end_delay())
-    (True, [0.5, 0.6667], 6.0)
+    >>> path = mj.tandem(mj.Poisson(0.5), [1.0, 2.5])
+    >>> isinstance(path, mj.Tandem), path.load().tolist(), float(path.end_to_end_delay())
+    (True, [0.5, 0.2], 2.5)
     """
 
     arrivals: ArrivalProcess
@@ -203,7 +203,7 @@ def _solve(
         parts.append(lengths)
     else:
         for node in range(first, servers):
-            lengths, state, _ = nodes.solve_node(upstream, cross.get(node, nodes.SILENCE), rates[node])
+            lengths, state, _ = nodes.solve_node(upstream, cross.get(node, jnp.asarray(nodes.SILENCE)), rates[node])
             parts.append(lengths)
             if node < servers - 1:
                 upstream = nodes.exact_output(Queue(BMAP(state.D), state.service, cut), state.load, is_map)

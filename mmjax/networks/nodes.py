@@ -92,7 +92,7 @@ def _loop(
         lengths, output = _fitted_node(upstream, table[node[0]], node[1], is_map, on)
         return output, (lengths, output)
 
-    return lax.scan(hop, upstream, (row, rates))[1]
+    return lax.scan(hop, upstream, (jnp.asarray(row), rates))[1]
 
 
 def _enlarged(D: Series, blocks: int, phases: int, mixing: Float[Array, ""]) -> Series:

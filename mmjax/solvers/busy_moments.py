@@ -47,7 +47,9 @@ def busy_moments(state: Steady, G: Matrix, order: int) -> Float[Array, " order"]
         known = _during_service(exponent, state.service, keep)[j]
         return series.at[j].set(solve(known + longest)), None
 
-    series = lax.scan(next_order, jnp.zeros((order + 1, size, size)).at[0].set(G), (powers[1:], missed))[0]
+    series = lax.scan(next_order, jnp.zeros((order + 1, size, size)).at[0].set(G), (jnp.arange(1, order + 1), missed))[
+        0
+    ]
     totals = _after_arrivals(D, series).sum(2) @ state.g
     moments = totals / totals[0] * factorial(powers) * unit**powers
     return (moments + jnp.where(_service_terms(state.service, order - 1)[1], 0, jnp.inf))[1:]

@@ -38,7 +38,8 @@ def _descent(queue: Queue, D: Series, band: int | None, s: Discount) -> tuple[Se
         time = Scaled(busy.rewards.mantissa[:, :, TIME], busy.rewards.exponent[:, 0, TIME])
         return busy.arrived, time, converges, band_error(levels, chain, buffers)
 
-    return stage.D, *on_levels(read, stages.reflecting(stage, max(buffers), s), max(buffers))
+    arrived, time, converges, error = on_levels(read, stages.reflecting(stage, max(buffers), s), max(buffers))
+    return stage.D, arrived, time, converges, error
 
 
 def idle_times(queue: Queue, band: int | None) -> tuple[Float[Array, "buffers states"], PerBuffer, PerBuffer]:

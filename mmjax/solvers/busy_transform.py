@@ -106,8 +106,8 @@ def _search(D: Series, service: ServiceLaw, s: Complex[Array, ""]) -> tuple[Matr
     def step(carry: tuple) -> tuple:
         unknowns, _, least, stalled, count = carry
         served = _serve(D, service, s, unknowns)
-        powers, contracts = _powers(*_jacobian(served, unknowns, service))
-        powers = tuple(jnp.where(contracts, x, 0) for x in powers)
+        (lefts, rights), contracts = _powers(*_jacobian(served, unknowns, service))
+        powers = jnp.where(contracts, lefts, 0), jnp.where(contracts, rights, 0)
         move = _amplified(powers, served.unknowns - unknowns)
         scale = jnp.where(np.eye(size, dtype=bool), jnp.abs(served.unknowns.diagonal()).max() + 1e-20, 1)
         change = (jnp.abs(move) / scale).max()
@@ -120,8 +120,8 @@ def _search(D: Series, service: ServiceLaw, s: Complex[Array, ""]) -> tuple[Matr
         _, _, change, stalled, count = carry
         return (change > _SETTLED) & (stalled < _PATIENCE) & (count < MAX_STEPS)
 
-    no_powers = tuple(jnp.zeros((_MAX_DOUBLINGS, n, n), complex) for n in (size, size + 1))
-    first = jnp.eye(size, dtype=complex), no_powers, jnp.asarray(1e300), 0, 0
+    lefts, rights = (jnp.zeros((_MAX_DOUBLINGS, n, n), complex) for n in (size, size + 1))
+    first = jnp.eye(size, dtype=complex), (lefts, rights), jnp.asarray(1e300), 0, 0
     unknowns, powers, change, _, count = lax.while_loop(unfinished, step, first)
     return unknowns, powers, (change <= _TOLERANCE) & (count < MAX_STEPS)
 

@@ -12,8 +12,14 @@ def exact_means_and_output(x):
     return jnp.append(mj.exact_tandem(source(x), (1.0, 0.8), 3).mean(), output.D0[1, 1])
 
 
-CASES = {
-    "exact_tandem and departures": (exact_means_and_output, [0.45, 0.5]),
+def busy(x, buffer=None):
+    return mj.busy_period(mj.Queue(source(x), mj.Exponential(1.0), buffer))
+
+
+CASES = {"exact_tandem and departures": (exact_means_and_output, [0.45, 0.5])}
+
+SLOW_CASES = {
     "tandem": (lambda x: mj.tandem(source(x), [1.0, 0.8]).end_to_end_delay(), [0.45, 0.7]),
-    "busy_period": (lambda x: mj.busy_period(mj.Queue(mj.Poisson(x[0]), mj.Exponential(x[1]), 3)).mean(), [0.5, 1.0]),
+    "busy_period, finite": (lambda x: busy(x, 3).var(), [0.45, 0.5]),
+    "busy_period, unlimited": (lambda x: busy(x).laplace(0.1), [0.45, 0.5]),
 }
