@@ -74,13 +74,9 @@ def accumulated(
     """
     _require_process(process)
     length = _FIRST_TERMS if terms is None else checks.whole_number("terms", terms, 16, MAX_TERMS)
-    start = _start(phase, len(process.sojourns))
+    start = None if phase is None else arguments.phase_vector(phase, len(process.sojourns))
     allowed = positive_scalar("tolerance", tolerance)
     return Accumulated(process, checks.times("t", t), start, allowed, length, terms is None)
-
-
-def _start(phase: Any, states: int) -> Float[Array, " m"] | None:
-    return None if phase is None else arguments.phase_vector(phase, states)
 
 
 def _require_process(process: Accumulation) -> None:

@@ -15,9 +15,11 @@ from jaxtyping import Bool, Float, Inexact
 from ..numerics import checks, roots
 from ..solvers import records
 from ..solvers.records import Records
+from . import arguments
 from .distribution import Distribution
 
 MAX_POINTS = 10**6
+_AT_ONCE = 4096
 # The results lose a factor 1 / (1 − load) of their accuracy to the rounding of the load itself.
 MAX_LOAD = 1 - 1e-10
 
@@ -36,10 +38,10 @@ def stable(value: Any, load: Any, remedy: str) -> Any:
 
 def points(name: str, value: Any) -> Any:
     """The real argument of a cdf, which may be infinite."""
-    x = checks.real_array(name, value)
+    x = arguments.points(name, value)
     if x.size > MAX_POINTS:
         raise ValueError(f"{name} has {x.size:,} points, past the limit of {MAX_POINTS:,}. Evaluate them in parts.")
-    return checks.guard(x, x == x, f"{name} must not be NaN.")
+    return x
 
 
 def has_nan(value: Any) -> bool:
@@ -103,7 +105,14 @@ class Compiled(Distribution):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _kernel(method: str, static: tuple[Any, ...], distribution: Compiled, *args: Array) -> Array:
-    result = distribution._apply(method, *args, *static)
+    if args and len(args[0]) > _AT_ONCE:
+        # In parts, which bounds the memory.
+        count = len(args[0])
+        parts = jnp.pad(args[0], (0, -count % _AT_ONCE), "edge").reshape(-1, _AT_ONCE)
+        result = jnp.moveaxis(lax.map(lambda part: distribution._apply(method, part, *static), parts), 0, -2)
+        result = result.reshape(*result.shape[:-2], -1)[..., :count]
+    else:
+        result = distribution._apply(method, *args, *static)
     return checks.poison(result, ~jnp.isnan(result))
 
 

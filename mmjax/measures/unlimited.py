@@ -50,7 +50,7 @@ def _wait(queue: Queue, band: int | None, at_arrival: bool) -> Amount:
     if has_fluid_model(queue):
         return PhaseTypeWait(converged(_records(queue, at_arrival)), queue)
     state = solved_state(queue)
-    weights = _ahead(state.D, state.phase) if at_arrival else np.ones((1, queue.arrivals.phases))
+    weights = _ahead(state.D, state.phase) if at_arrival else jnp.ones((1, queue.arrivals.phases))
     if isinstance(queue.service, Deterministic):
         return ConstantWait(state, weights, None, tail_levels.first_band(queue, band), band is None)
     return InvertedWait(state, weights, None)

@@ -47,7 +47,7 @@ def _event_counts(G: Float[Array, "k k"], rates: Float[Array, " k"], t: Float[Ar
     def horner(total: Array, order: Array) -> tuple[Array, None]:
         return unit + events / order * (total @ quiet + shift(total) * (rates / fastest)), None
 
-    series = jnp.exp(-events) * lax.scan(horner, unit, np.arange(_FIRST_TERMS - 1.0, 0, -1))[0]
+    series = jnp.exp(-events) * lax.scan(horner, unit, jnp.arange(_FIRST_TERMS - 1.0, 0, -1))[0]
     for _ in range(growths):
         series = _square(series, 2 * len(series))
     return repeat(lambda _, series: _square(series, _TERMS), series, more, _MAX_SQUARINGS)

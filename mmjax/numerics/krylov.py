@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ def reduce_residual(product: Product, rhs: Array) -> Array:
     target = (rhs / jnp.where(length > 0, length, 1)).ravel()
     room = min(_DIRECTIONS, rhs.size)
 
-    def extend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         directions, images, direction, residual, count = carry
         image = product(direction.reshape(rhs.shape)).ravel()
         overlap = images @ image
@@ -36,21 +37,22 @@ def reduce_residual(product: Product, rhs: Array) -> Array:
         residual = residual - (image @ residual) * image
         return directions.at[count].set(direction), images.at[count].set(image), image, residual, count + 1
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: tuple[Any, ...]) -> Array:
         return (jnp.linalg.norm(carry[3]) > _REDUCTION) & (carry[4] < room)
 
     empty = jnp.zeros((room, rhs.size))
-    directions, images, *_ = lax.while_loop(unfinished, extend, (empty, empty, target, target, jnp.asarray(0)))
+    first: tuple[Any, ...] = empty, empty, target, target, jnp.asarray(0)
+    directions, images, *_ = lax.while_loop(unfinished, extend, first)
     return length * (images @ target @ directions).reshape(rhs.shape)
 
 
 def _solve(product: Product, rhs: Array) -> Array:
-    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def restart(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, _, count = carry
         step = reduce_residual(product, rhs - product(x))
         return x + step, jnp.abs(step).max() / (jnp.abs(x + step).max() + 1e-300), count + 1
 
-    first = jnp.zeros_like(rhs), jnp.asarray(np.inf), jnp.asarray(0)
+    first: tuple[Any, ...] = jnp.zeros_like(rhs), jnp.asarray(np.inf), jnp.asarray(0)
     x, change, _ = lax.while_loop(lambda carry: (carry[1] > 1e-11) & (carry[2] < _RESTARTS), restart, first)
     return poison(x, change <= 1e-8)
 

@@ -70,7 +70,7 @@ def _in_time(transform: Callable[[Array], Array], t: Float[Array, ""], terms: in
     index = np.arange(1 - terms, terms)
     period = _PERIOD * lax.stop_gradient(t)
     mu = (_DAMPING + 2j * np.pi * index) / period
-    return (_taper(terms)[:, np.abs(index)] * jnp.exp(mu * t) / period) @ transform(mu)
+    return (_taper(terms)[:, np.abs(index)] * jnp.exp(mu * t) / period) @ transform(jnp.asarray(mu))
 
 
 def laplace_at(process: Accumulation, start: Start, t: Array, nu: Array, terms: int) -> tuple[Array, Array]:
@@ -80,7 +80,7 @@ def laplace_at(process: Accumulation, start: Start, t: Array, nu: Array, terms: 
 
     def transform(mu: Array) -> Array:
         s = mu[:, None] + exponent - centre
-        return _by_first_state(process, start, np.True_, s, _sojourn_transforms(process, s, True)).sum(1)
+        return _by_first_state(process, start, jnp.array(True), s, _sojourn_transforms(process, s, True)).sum(1)
 
     return _in_time(transform, t, terms) * jnp.exp(-centre * t), jnp.exp(-centre.real * t)
 
@@ -91,7 +91,7 @@ def moments_at(process: Accumulation, start: Start, t: Array, order: int, terms:
     def transform(nu: Array) -> Array:
         def at(mu: Array) -> Array:
             s = mu[:, None] + process._exponent(-nu)
-            return _by_first_state(process, start, np.True_, s, _sojourn_transforms(process, s, True)).sum(1)
+            return _by_first_state(process, start, jnp.array(True), s, _sojourn_transforms(process, s, True)).sum(1)
 
         return _in_time(at, t, terms).real[:, None]
 

@@ -26,6 +26,7 @@ Matrix = Float[Array, "m m"]
 
 # Past this many phases of its fluid model a phase-type law is cheaper to treat like any other.
 MAX_FLUID_PHASES = 600
+MAX_NEWTON_PHASES = 1024
 MAX_STEPS = 200
 _STEIN_DOUBLINGS = 44
 _TOLERANCE = 1e-9
@@ -82,6 +83,11 @@ def passage(D: Series, service: ServiceLaw) -> Matrix:
         assert isinstance(service, PhaseTypeLaw)
         return jnp.tensordot(service.alpha, residual_passage(D, service), 1)
 
+    if D.shape[-1] > MAX_NEWTON_PHASES:
+        raise ValueError(
+            f"With buffer=None the arrivals may have {MAX_NEWTON_PHASES:,} phases, not {D.shape[-1]:,}, unless service "
+            "is exponential and there are no batches. Use fewer phases; replicate lumps equal sources."
+        )
     G, powers, _ = _newton(*lax.stop_gradient((D, service)))
     scale = jnp.where(G > _NEGLIGIBLE, G, 1)
 

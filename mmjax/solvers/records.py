@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Inexact
 
@@ -73,7 +72,7 @@ def moments(law: Records, order: int) -> Float[Array, " order"]:
         row = k * row @ time
         return row, row.sum()
 
-    return lax.scan(raise_order, law.start, np.arange(1.0, order + 1))[1]
+    return lax.scan(raise_order, law.start, jnp.arange(1.0, order + 1))[1]
 
 
 def transform(law: Records, s: Inexact[Array, ""]) -> Inexact[Array, ""]:

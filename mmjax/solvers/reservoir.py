@@ -60,7 +60,8 @@ def exits(
     up = drift > 0
     room = jnp.stack([above, below])
     # No room means the limit of little room, in which a phase of zero drift waits for the next to decide.
-    room = room + lax.stop_gradient(jnp.where(room > 0, 0, 1e-40 * room.sum()))
+    little = 1e-30 * jnp.minimum(room.sum(), thinnest_scale(rates, drift))
+    room = room + lax.stop_gradient(jnp.where(room > 0, 0, little))
     upper, lower = jax.vmap(lambda thickness: _grow(rates, drift, thickness, lambda *_: None, None)[0])(room)
     escaping = escape(jnp.where(up[:, None], upper, lower), up)
     return escaping @ up, escaping @ ~up
