@@ -7,7 +7,6 @@ difference of such terms, so the digits run out at a few dozen packets. Then it 
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
@@ -20,6 +19,7 @@ from jaxtyping import Float, Inexact
 from .measures import arguments
 from .models.queue import Queue
 from .numerics import checks
+from .numerics.compiling import tuned_jit
 from .numerics.series import Series, convolve
 from .solvers.band import buffer_sizes
 from .solvers.stages import initial_phase
@@ -91,13 +91,13 @@ def _recur(A: Series) -> Series:
     return jnp.concatenate([0 * terms[:1], terms])
 
 
-@jax.jit
+@tuned_jit()
 def _terms(queue: Queue, s: Array) -> Series:
     queue = queue._checked()
     return _recur(queue.service._counts(queue.arrivals.D, max(buffer_sizes(queue)), s).completed)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@tuned_jit(3)
 def _theorem(queue: Queue, s: Array, phase: Array | None, start: int) -> tuple[Array, Array]:
     queue = queue._checked()
     D, buffers, size = queue.arrivals.D, np.array(buffer_sizes(queue)), queue.arrivals.phases

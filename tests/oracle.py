@@ -143,5 +143,7 @@ def overflow_tail(arrivals, service, buffer, t, terms=30):
     total = 0
     for k in range(2 * terms + 1):
         share = 0.5 if k == 0 else sum(mp.binomial(terms, i) for i in range(max(k - terms, 0), terms + 1)) / 2**terms
-        total += (-1) ** k * share * Oracle(arrivals, service, buffer, mp.mpc(shift, mp.pi * k) / t).sf_laplace(buffer).real
+        total += (
+            (-1) ** k * share * Oracle(arrivals, service, buffer, mp.mpc(shift, mp.pi * k) / t).sf_laplace(buffer).real
+        )
     return mp.exp(shift) / t * total

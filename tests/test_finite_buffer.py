@@ -116,7 +116,9 @@ def test_transient_mean_with_constant_service():
     expected = [19.095162582084445, 16.681039937140945, 6.954874927096163, 4.6194973192562765]
     # Just before the first departure the queue is full, and at it one has left. In the end it forgets its start.
     expected += [20, 19, float(mj.queue_length(queue).mean())]
-    assert_allclose(mj.queue_length(queue, [1, 10, 100, 500, 0.9 - 1e-9, 0.9, 1e7], start=20).mean(), expected, rtol=1e-7)
+    assert_allclose(
+        mj.queue_length(queue, [1, 10, 100, 500, 0.9 - 1e-9, 0.9, 1e7], start=20).mean(), expected, rtol=1e-7
+    )
 
 
 def test_workload_with_constant_service_at_its_jumps():
@@ -176,7 +178,13 @@ def test_period_distribution_with_constant_service():
 def test_ip_traffic_phase_matrix():
     # Solved in arithmetic of 1500 bits or more.
     matrix = mj.overflow_phase_matrix(mj.Queue(ip_traffic(), mj.Deterministic(1.0133e-05), 120), start=119)
-    first = [0.6024344402702518, 0.09548943497688456, 0.00020780559465011266, 0.29938977902193925, 0.0024785401362742206]
+    first = [
+        0.6024344402702518,
+        0.09548943497688456,
+        0.00020780559465011266,
+        0.29938977902193925,
+        0.0024785401362742206,
+    ]
     assert_allclose(matrix[0], first, rtol=1e-10)
 
 

@@ -56,7 +56,9 @@ def test_gap_statistics_against_the_matrix_formulas():
     at_arrival = linalg.null_space((time @ D1 - np.eye(2)).T)[:, 0]
     at_arrival /= at_arrival.sum()
     first, second = at_arrival @ time.sum(1), 2 * at_arrival @ time @ time.sum(1)
-    assert_allclose([model.rate(), model.interarrival_moment(2), model.scv()], [1 / first, second, second / first**2 - 1])
+    assert_allclose(
+        [model.rate(), model.interarrival_moment(2), model.scv()], [1 / first, second, second / first**2 - 1]
+    )
     joint = np.array([at_arrival @ time @ np.linalg.matrix_power(time @ D1, k) @ time.sum(1) for k in (1, 2, 20)])
     assert_allclose(model.autocorrelation([1, 2, 20]), (joint - first**2) / (second - first**2), rtol=1e-8)
 

@@ -131,9 +131,9 @@ def test_constant_service_at_and_beside_its_kinks():
 
 
 def test_cdf_of_ip_traffic():
-    # From the exact transform by a filtered Fourier series.
+    # From the exact transform by Fourier series long enough to pass the first harmonics of the service time.
     overflow = mj.time_to_overflow(mj.Queue(ip_traffic(), mj.Deterministic(1.115303418838753e-05), 24))
-    expected = [0.0, 0.0, 0.2659520011479672, 0.6068690108595899, 0.9804022901339806, 1.0]
+    expected = [0.0, 0.0, 0.2659521027, 0.6068690108595899, 0.9804022901339806, 1.0]
     assert_allclose(overflow.cdf([-1.0, 0.0, 0.002, 0.01, 0.05, np.inf]), expected, rtol=1e-7)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +14,7 @@ from jaxtyping import Float, Inexact
 from ..models.accumulation import Accumulation
 from ..models.base import positive_scalar
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..solvers import accumulation
 from . import arguments
 from .amounts import Compiled, has_nan, points
@@ -43,7 +43,7 @@ def accumulation_transform(process: Accumulation, mu: ArrayLike, nu: ArrayLike) 
     return result
 
 
-@jax.jit
+@tuned_jit()
 def _transform(process: Accumulation, mu: Array, nu: Array) -> Array:
     process = process._checked()
 

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Inexact
 
 from ..numerics import checks, roots
+from ..numerics.compiling import tuned_jit
 from ..solvers import records
 from ..solvers.records import Records
 from . import arguments
@@ -103,7 +104,7 @@ class Compiled(Distribution):
         return self._evaluate("_variance")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@tuned_jit(0, 1)
 def _kernel(method: str, static: tuple[Any, ...], distribution: Compiled, *args: Array) -> Array:
     if args and len(args[0]) > _AT_ONCE:
         # In parts, which bounds the memory.

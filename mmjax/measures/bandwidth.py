@@ -21,6 +21,7 @@ from ..models.process import ArrivalProcess
 from ..models.service import ServiceLaw
 from ..models.skewed_laws import HeavyTailedLaw
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..numerics.linalg import stationary
 from ..solvers.bandwidth import crossing_point, fluid_bandwidth, packet_bandwidth
 from .amounts import MAX_POINTS, has_nan, stable
@@ -210,7 +211,7 @@ def _total(mix: _Mix, theta: Float[Array, ""] | None) -> Float[Array, ""]:
     ).sum()
 
 
-@jax.jit
+@tuned_jit()
 def _at_targets(mix: _Mix, buffer: Array, chance: Array) -> Array:
     theta = jnp.tensordot(1 / buffer, -jnp.log(chance), 0)
     entries = sum(leaf.size for leaf in jax.tree.leaves(mix.stacks))
@@ -224,7 +225,7 @@ def _copies(ratio: Array) -> Array:
     return checks.poison(jnp.floor(jnp.maximum(ratio, 0) * (1 + 1e-14)) + 0 * ratio, ratio == ratio)
 
 
-@jax.jit
+@tuned_jit()
 def _decay_rate(mix: _Mix, capacity: Array) -> tuple[Array, Array]:
     load = _total(mix, None) / capacity
     packets = not all(isinstance(stack, MMRP) for stack in mix.stacks)

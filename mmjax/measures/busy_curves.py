@@ -18,7 +18,7 @@ from ..models.bounded_laws import Deterministic, Discrete, Uniform
 from ..models.phase_type import PhaseTypeLaw
 from ..models.queue import Queue
 from ..models.service import ServiceLaw
-from ..models.skewed_laws import Gamma, Pareto
+from ..models.skewed_laws import Gamma
 from ..numerics import roots
 from ..numerics.checks import poison
 from ..numerics.inversion.adaptive import NEGLIGIBLE, Evaluation, Problem, invert
@@ -76,14 +76,6 @@ def _columns(parameters: tuple[Queue, Idle, Array], s: Array, band: int | None) 
     return Evaluation(scaled, converges.ravel(), jnp.tile(error, len(kinds)))
 
 
-def _shortest(service: ServiceLaw) -> Any:
-    """The shortest service time."""
-    if isinstance(service, Discrete):
-        return service.times.min(where=service.probs > 0, initial=np.inf)
-    fields = {Deterministic: "time", Uniform: "low", Pareto: "scale"}
-    return getattr(service, fields[type(service)]) if type(service) in fields else 0.0
-
-
 def _first_density(queue: Queue, idle: Idle) -> PerBuffer:
     """The density at 0, where a busy period can only be one packet's."""
     service, D = queue.service, queue.arrivals.D
@@ -108,7 +100,7 @@ def curves(
 ) -> tuple[Float[Array, "times kinds*buffers"], Float[Array, "times kinds*buffers"]]:
     """The cdf, tail, or density or mass at the times `t`, where `wanted`; and the band's error."""
     service, kind, given = queue.service, jnp.repeat(kinds, len(idle)), t[:, None]
-    begun = t >= _shortest(service) * (1 - ON_JUMP)
+    begun = t >= service._shortest() * (1 - ON_JUMP)
     counts: Any = True
     at_zero: Any = 0.0
     floor: Any = time_domain.FLOOR
@@ -159,7 +151,7 @@ def quantiles(
     times, error = roots.quantile(joined if atoms else read, targets, scale, inside & (scale < np.inf))
     if atoms:
         times = _on_atom(queue.service, lax.stop_gradient(times), step)
-    ends = jnp.where(levels == 1, np.inf, _shortest(queue.service) + 0 * levels)
+    ends = jnp.where(levels == 1, np.inf, queue.service._shortest() + 0 * levels)
     return poison(jnp.where(inside, poison(times, scale < np.inf), ends), ~jnp.isnan(scale)), error
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxtyping import Float, Inexact
 
 from ..models.queue import Queue
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..numerics.lanes import in_chunks
 from ..solvers import busy_moments, busy_scan
 from ..solvers.band import solved
@@ -107,7 +107,7 @@ def busy_period(queue: Queue, *, band: int | None = None) -> BusyPeriod:
     return BusyPeriod(stable_queue(queue) if queue.buffer is None else queue, arguments.checked_band(band))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@tuned_jit(0, 1)
 def _without_limit(kernel: Any, static: tuple[Any, ...], queue: Queue, *args: Any) -> Any:
     value = kernel(queue._checked(), None, *args, *static)[0]
     return jax.tree.map(lambda x: checks.poison(x[0], ~jnp.isnan(x[0])), value)

@@ -40,6 +40,9 @@ class Duration(Frozen):
         """E[e^{-r (X − centre)}; X > 0]."""
         raise NotImplementedError
 
+    def shortest(self) -> Float[Array, " buffers"]:
+        return jnp.zeros_like(self.services)
+
     def longest(self) -> Float[Array, " buffers"]:
         return self.services * jnp.where(self.services > 0, self.service._longest(), 0)
 
@@ -147,7 +150,8 @@ def _columns(parameters: tuple[Duration, Array, Array], r: Array) -> Evaluation:
     kinds, density = kinds[:, None], duration.transform(r)
     exponent = jnp.where(kinds == PDF, density.exponent, jnp.maximum(density.exponent, 0))
     rest, whole = (
-        x.in_units_of(exponent) for x in (density, Scaled(jnp.where(kinds == SF, positive, duration.atom), 0.0))
+        x.in_units_of(exponent)
+        for x in (density, Scaled(jnp.where(kinds == SF, positive, duration.atom), jnp.zeros(())))
     )
     mantissa = jnp.where(kinds == PDF, rest, (whole + jnp.where(kinds == SF, -rest, rest)) / r)
     converges = jnp.broadcast_to(jnp.where(kinds == CDF, r.real > 0, _converges(duration, r)), mantissa.shape)
@@ -161,14 +165,15 @@ def _inverse(duration: Duration, x: Float[Array, " n"], kinds: Array, wanted: Ar
     positive, unit = duration.transform(jnp.zeros(())).value(), lax.stop_gradient(duration.service._moment(1))
     points, kind = x[:, None, None], kinds[:, None]
     ended = points >= duration.longest() * (1 - ON_JUMP)
-    inside = (points >= 0) & ~ended & ((points > 0) | (kind == PDF))
+    begun = points >= duration.shortest() * (1 - ON_JUMP)
+    inside = begun & ~ended & ((points > 0) | (kind == PDF))
     # The density at 0 is its limit from the right.
     times = jnp.where((x > 0) & (x < np.inf), x, 1e-13 * unit)
     atol = time_domain.FLOOR / jnp.where(kind == PDF, jnp.minimum(lax.stop_gradient(times), unit)[:, None, None], 1)
     flat = (jnp.broadcast_to(y, inside.shape).reshape(len(x), -1) for y in (wanted & inside, atol))
     values = invert(_PROBLEM, (duration, positive, kinds), times, *flat)[0].reshape(inside.shape)
-    below = jnp.where(points < 0, 0, jnp.where(ended, 1, duration.atom))
-    above = jnp.where(points < 0, 1, jnp.where(ended, 0, positive))
+    below = jnp.where(begun, jnp.where(ended, 1, duration.atom), 0)
+    above = jnp.where(begun, jnp.where(ended, 0, positive), 1)
     outside = jnp.where(kind == PDF, 0, jnp.where(kind == CDF, below, above))
     values = jnp.where(inside, jnp.where(kind == PDF, values, time_domain.at_most_one(values)), outside)
     return checks.poison(values, ~jnp.isnan(points + positive))
@@ -184,4 +189,5 @@ def _quantile(duration: Duration, p: Array) -> Array:
         return values, jnp.zeros_like(values)
 
     typical = lax.stop_gradient(duration).moment(1) / (1 - lax.stop_gradient(duration.atom))
-    return time_domain.quantiles(tails, p, typical, duration.atom, duration.longest())[0]
+    atom = jnp.where(duration.shortest() < duration.longest(), duration.atom, 1)
+    return time_domain.quantiles(tails, p, typical, atom, duration.shortest(), duration.longest())[0]

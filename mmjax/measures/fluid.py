@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Inexact
 
 from ..models.fluid import FluidQueue
 from ..numerics import checks, roots
+from ..numerics.compiling import tuned_jit
 from ..numerics.linalg import stationary
 from ..solvers import reservoir
 from ..solvers.doubling import ladder, reversed_in_time
@@ -68,7 +69,7 @@ def _backwards(queue: FluidQueue) -> tuple[Array, Array, Array, Array]:
     return reversed_in_time(queue.source.Q, phase), drift, phase, phase @ queue.source.rates / queue.capacity
 
 
-@jax.jit
+@tuned_jit()
 def _records(rates: Array, drift: Array, phase: Array) -> Records:
     return records_from(ladder(rates, checks.poison(drift, ~jnp.isnan(phase).any())), phase)
 

@@ -71,7 +71,9 @@ class QueueLength(Distribution):
         """The smallest n with P(X ≤ n) ≥ p."""
         masses, sizes = self.pmf(), np.array(self.queue.buffer)
         return discrete_quantile(
-            masses, checks.probabilities("p", p), sizes.reshape(sizes.shape + (1,) * np.ndim(self.t))
+            masses,
+            checks.probabilities("p", p),
+            sizes.reshape(sizes.shape + (1,) * (0 if self.t is None else self.t.ndim)),
         )
 
 

@@ -27,6 +27,10 @@ class _Spell(Duration):
     weights: filling.Filling
     begun_full: Float[Array, " buffers"]
 
+    def shortest(self) -> Float[Array, " buffers"]:
+        whole_service = (self.weights.services == 0).all((1, 2))
+        return jnp.where(whole_service, self.service._shortest(), 0)
+
     def transform(self, r: Inexact[Array, ""], centre: Any = 0.0) -> Scaled:
         band = len(self.weights.chance)
         left = self.service._counts(self.D, band, None, r).sojourn

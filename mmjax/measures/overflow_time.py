@@ -204,7 +204,6 @@ def _quantile(queue: Queue, band: int | None, phase: Array | None, p: Array, sta
         found = invert(_problem(band, start), (queue, initial, jnp.array([CDF, SF])), t, wanted.reshape(len(t), -1))
         return tuple(x.reshape(wanted.shape) for x in found)
 
-    times, error = time_domain.quantiles(
-        tails, p, mean, jnp.where(jnp.isnan(mean), mean, 0), jnp.full_like(mean, np.inf)
-    )
+    zero = jnp.where(jnp.isnan(mean), mean, 0)
+    times, error = time_domain.quantiles(tails, p, mean, zero, zero, zero + np.inf)
     return times, error * time_domain.BAND_SLACK

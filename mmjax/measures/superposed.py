@@ -6,7 +6,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -17,6 +16,7 @@ from ..models.queue import Queue
 from ..models.service import ServiceLaw
 from ..models.superposition import superpose
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..numerics.frozen import Frozen
 from ..numerics.kronecker import solve_kronecker_sum
 from ..numerics.linalg import stationary, with_diagonal
@@ -67,7 +67,7 @@ class SuperposedWorkload(Frozen):
         return result
 
 
-@jax.jit
+@tuned_jit()
 def _laplace(workload: SuperposedWorkload, s: Inexact[Array, "*s"]) -> Inexact[Array, "*s"]:
     matrices = [source._checked().D for source in workload._sources]
     phases = [stationary(D.sum(0)) for D in matrices]

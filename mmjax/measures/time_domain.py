@@ -59,11 +59,13 @@ def quantiles(
     p: Float[Array, "*p"],
     typical: Float[Array, " buffers"],
     atom: Float[Array, " buffers"],
+    shortest: Float[Array, " buffers"],
     longest: Float[Array, " buffers"],
 ) -> tuple[Float[Array, "buffers *p"], Float[Array, "buffers *p"]]:
     """The quantiles of a duration for each buffer, and the band's error there.
 
-    `tails(x, wanted)` gives the cdf and the sf, and their band's errors, all of shape (n, 2, buffers).
+    `tails(x, wanted)` gives the cdf and the sf, and their band's errors, all of shape (n, 2, buffers). `atom` is the
+    chance of the `shortest` duration.
     """
     count, levels = len(typical), jnp.tile(p.ravel(), (len(typical), 1))
 
@@ -77,6 +79,7 @@ def quantiles(
     x, error = roots.quantile(own_tails, levels, typical[:, None], inside & (typical < np.inf)[:, None])
     x = jnp.minimum(checks.poison(x, (typical < np.inf)[:, None] | ~inside), longest[:, None])
     x = checks.poison(
-        jnp.where(inside, x, jnp.where(levels == 1, longest[:, None], 0)), ~jnp.isnan(levels + atom[:, None])
+        jnp.where(inside, x, jnp.where(levels == 1, longest[:, None], shortest[:, None])),
+        ~jnp.isnan(levels + atom[:, None]),
     )
     return x.reshape(count, *p.shape), error.reshape(count, *p.shape)

@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from ..models.bounded_laws import Deterministic
 from ..models.phase_type import PhaseTypeLaw
 from ..models.queue import Queue
+from ..numerics.compiling import tuned_jit
 from ..numerics.linalg import stationary
 from ..solvers import steady, tail_levels
 from ..solvers.doubling import Ladder, ladder, reversed_in_time
@@ -65,7 +66,7 @@ def stable_queue(queue: Queue) -> Queue:
 _ahead = jax.jit(steady.packets_ahead)
 
 
-@jax.jit
+@tuned_jit()
 def _records(queue: Queue, at_arrival: Bool[Array, ""]) -> Records:
     """Backwards in time the workload is the highest point of the work that arrives less the time that passes."""
     queue = queue._checked()
@@ -79,7 +80,7 @@ def _records(queue: Queue, at_arrival: Bool[Array, ""]) -> Records:
     return records_from(climb, jnp.concatenate([seen[0], behind_others.ravel()]))
 
 
-@jax.jit
+@tuned_jit()
 def _held_levels(queue: Queue) -> tuple[Steady, Levels]:
     queue = queue._checked()
     assert isinstance(queue.service, PhaseTypeLaw)

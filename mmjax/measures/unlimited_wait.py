@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Inexact
@@ -14,6 +13,7 @@ from ..models.bounded_laws import Discrete
 from ..models.queue import Queue
 from ..models.skewed_laws import HeavyTailedLaw
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..solvers import steady, tail_levels, wait_inversion, wait_transform
 from ..solvers.bandwidth import crossing_point, packet_bandwidth
 from ..solvers.steady import Steady
@@ -33,16 +33,16 @@ def converged(solution: Any) -> Any:
     return solution
 
 
-@jax.jit
+@tuned_jit()
 def _steady_state(queue: Queue) -> Steady:
     queue = queue._checked()
     return steady.steady_state(queue.arrivals.D, queue.service)
 
 
-waiting_levels = jax.jit(tail_levels.waiting_levels, static_argnums=1)
+waiting_levels = tuned_jit(1)(tail_levels.waiting_levels)
 
 
-@jax.jit
+@tuned_jit()
 def work_decay_rate(state: Steady) -> Float[Array, ""]:
     """The θ at which the effective bandwidth of the arriving work is 1."""
     if isinstance(state.service, HeavyTailedLaw):

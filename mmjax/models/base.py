@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..numerics.checks import is_traced, poison, real_array
@@ -82,7 +81,7 @@ def stored(value: Any, ok: Any = True) -> jax.Array:
     if isinstance(value, jax.core.Tracer):
         return value if ok is True else poison(value, ok)
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(value)
+        return jax.device_put(value)
 
 
 def positive(name: str, value: Any) -> tuple[Any, str]:

@@ -56,6 +56,9 @@ class Deterministic(BoundedLaw):
     def _laplace(self, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
         return jnp.exp(-s * self.time)
 
+    def _shortest(self) -> Float[Array, ""]:
+        return self.time
+
     def _longest(self) -> Float[Array, ""]:
         return self.time
 
@@ -107,6 +110,9 @@ class Discrete(BoundedLaw):
 
     def _laplace(self, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
         return self.probs @ jnp.exp(-s * self.times)
+
+    def _shortest(self) -> Float[Array, ""]:
+        return jnp.where(self.probs > 0, self.times, np.inf).min()
 
     def _longest(self) -> Float[Array, ""]:
         return jnp.where(self.probs > 0, self.times, 0).max()
@@ -160,6 +166,9 @@ class Uniform(BoundedLaw):
 
     def _laplace(self, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
         return jnp.exp(-s * self.low) * series.mean_decay(s * (self.high - self.low))
+
+    def _shortest(self) -> Float[Array, ""]:
+        return self.low
 
     def _longest(self) -> Float[Array, ""]:
         return self.high

@@ -123,7 +123,8 @@ def sample(D: Blocks, key: Array, n: int) -> Float[Array, " n"]:
         key, left, phase, gap = lax.while_loop(lambda state: valid & (state[1] == 0), event, (*carry, jnp.zeros(())))
         return (key, left - 1, phase), gap
 
-    drawn = lax.scan(packet, (key, left.astype(int), phase.astype(int)), length=n)[1]
+    first: tuple[Array, ...] = key, left.astype(int), phase.astype(int)
+    drawn = lax.scan(packet, first, length=n)[1]
     return poison(drawn, valid) * _no_derivative(D)
 
 

@@ -85,7 +85,7 @@ class Erlang(PhaseTypeLaw):
             total = series.then(total, total, onward ** (stages // 2))
             return lax.cond(stages % 2, lambda: series.then(total, stage, onward), lambda: total), None
 
-        return lax.scan(next_bit, stage, self.stages >> np.arange(self.stages.bit_length() - 1)[::-1])[0]
+        return lax.scan(next_bit, stage, self.stages >> jnp.arange(self.stages.bit_length() - 1)[::-1])[0]
 
     def _moment(self, k: int) -> Float[Array, ""]:
         return jnp.prod((self.stages + np.arange(k)) / self.rate)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar
 
@@ -14,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..numerics.linalg import stationary
 from ..numerics.series import constant_time
 from . import gaps
@@ -166,7 +166,7 @@ def _evaluate(
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@tuned_jit(0, 1)
 def _statistic(statistic: Callable[..., Array], static: tuple[int, ...], model: ArrivalProcess, *args: Any) -> Array:
     return statistic(model._checked().D, *args, *static)
 

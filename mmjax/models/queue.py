@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ def _buffer_sizes(buffer: Any) -> int | tuple[int, ...] | None:
         return None
     if isinstance(buffer, str) or not isinstance(buffer, Iterable) or getattr(buffer, "ndim", 1) == 0:
         return whole_number("buffer", buffer, 1, MAX_BUFFER)
-    if hasattr(buffer, "__len__") and len(buffer) > MAX_BUFFER:
+    if isinstance(buffer, Sized) and len(buffer) > MAX_BUFFER:
         raise ValueError(f"buffer may list at most {MAX_BUFFER:,} sizes.")
     if hasattr(buffer, "ndim"):
         buffer = [buffer] if is_traced(buffer) else np.asarray(buffer).tolist()

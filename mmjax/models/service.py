@@ -95,6 +95,10 @@ class ServiceLaw(Model):
         """The rate at which P(T > t) falls: infinite for a bounded law, and 0 for a heavy tail."""
         raise NotImplementedError
 
+    def _shortest(self) -> Float[Array, ""] | float:
+        """The shortest possible time."""
+        return 0.0
+
     def _longest(self) -> Float[Array, ""] | float:
         """The longest possible time."""
         return np.inf

@@ -211,6 +211,9 @@ class Pareto(HeavyTailedLaw):
         weights, rates = self._exponential_mixture()
         return jnp.exp(-s * self.scale) * (weights @ (rates / (rates + s)))
 
+    def _shortest(self) -> Float[Array, ""]:
+        return self.scale
+
     def _sample(self, key: Array, n: int) -> Float[Array, " n"]:
         return self.scale * jnp.exp(jax.random.exponential(key, (n,)) / self.shape)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from ..models.process import ArrivalProcess
 from ..models.queue import Queue
 from ..models.superposition import superpose
 from ..numerics import checks
+from ..numerics.compiling import tuned_jit
 from ..numerics.frozen import Frozen
 from . import nodes
 from .arguments import checked_rates, require_arrivals
@@ -181,7 +181,7 @@ def _flows(arrivals: ArrivalProcess, joining: dict[int, ArrivalProcess], rates: 
     return flows, flows / rates
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@tuned_jit(5, 6)
 def _solve(
     arrivals: ArrivalProcess,
     joining: dict[int, ArrivalProcess],

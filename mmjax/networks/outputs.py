@@ -23,6 +23,7 @@ from ..models.on_off import hyp2_branches, on_off_generator
 from ..models.phase_type import Exponential
 from ..models.queue import Queue
 from ..numerics.checks import poison
+from ..numerics.compiling import tuned_jit
 from ..numerics.linalg import solve_transient, stationary, with_diagonal
 from ..numerics.series import Series
 from ..solvers import busy_scan
@@ -92,7 +93,7 @@ def require_choices(family: str, on: str) -> None:
         raise ValueError(f'on must be "exponential", "hyp2" or "exact", but got {on!r}.')
 
 
-@jax.jit
+@tuned_jit()
 def _busy_and_idle(queue: Queue) -> tuple[Float[Array, " 3"], Float[Array, ""]]:
     """Three moments of the busy period, and the mean idle period."""
     queue = queue._checked()

@@ -32,6 +32,7 @@ def is_traced(tree: Any) -> bool:
 
 def _array(name: str, value: Any, kinds: str, wanted: str) -> Any:
     require_float64()
+    array: Any
     try:
         try:
             array = value if isinstance(value, jax.core.Tracer) else np.asarray(value)

@@ -47,7 +47,7 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Any, limi
         return lax.scan(advance, first, indices)[0]
 
     if limit <= 64:
-        return loop(masked, jnp.arange(limit), carry)
+        return lax.cond(needed > 0, lambda first: loop(masked, jnp.arange(limit), first), lambda same: same, carry)
     width = math.isqrt(limit - 1) + 1
     return loop(lambda base, old: loop(masked, base + jnp.arange(width), old), jnp.arange(0, limit, width), carry)
 
@@ -140,6 +140,7 @@ batch_first.defjvp(lambda primals, tangents: (batch_first(*primals), tangents[0]
 
 def jvp_of_varied(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` in those leaves alone whose tangent is not a symbolic zero."""
+    tree: Any
     leaves, tree = jax.tree.flatten(primals)
     dots = tree.flatten_up_to(tangents)
     varied = [i for i, dot in enumerate(dots) if not isinstance(dot, jax.custom_derivatives.SymbolicZero)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,18 +12,30 @@ from jaxtyping import Float, Inexact
 
 _BIAS = 1023
 _MANTISSA_BITS = 52
+_SHORT = 8
 
 
 def power_of_two(exponent: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """2^exponent for whole exponents: 0 below the range of float64, and 2^1023 above it."""
-    biased = jnp.clip(lax.stop_gradient(exponent), -_BIAS, _BIAS).astype(jnp.int64) + _BIAS
-    return lax.bitcast_convert_type(biased << _MANTISSA_BITS, jnp.float64)
+    """2^exponent for whole exponents: 0 below the range of float64, and 2^1022 above it."""
+    biased = _BIAS - jnp.clip(lax.stop_gradient(exponent), -_BIAS - 1, _BIAS - 1).astype(jnp.int64)
+    # XLA computes a quotient once, where it would repeat the bit work for every entry that is scaled.
+    return 1 / lax.bitcast_convert_type(biased << _MANTISSA_BITS, jnp.float64)
 
 
 def magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|x| to within a factor of √2, with no derivative."""
     x = lax.stop_gradient(x)
     return jnp.abs(x.real) + jnp.abs(x.imag) if jnp.iscomplexobj(x) else jnp.abs(x)
+
+
+def largest(x: Float[Array, "*shape"], *axes: int) -> Float[Array, "*#shape"]:
+    """The maximum over `axes`, which stay. A short axis is unrolled, so that it fuses where a reduction would not."""
+    for axis in axes:
+        if x.shape[axis] > _SHORT:
+            x = x.max(axis, keepdims=True)
+        else:
+            x = functools.reduce(lax.max, (lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis])))
+    return x
 
 
 def binary_order(size: Float[Array, "*shape"], of_zero: float = 0.0) -> Float[Array, "*shape"]:
@@ -48,7 +61,7 @@ class Scaled(NamedTuple):
     def order(self) -> Float[Array, "*#shape"]:
         """⌊log₂⌋ of the largest entry under each exponent; −∞ if they are all zero."""
         shared = tuple(axis for axis, length in enumerate(self.exponent.shape) if length == 1)
-        return self.exponent + binary_order(magnitude(self.mantissa).max(shared, keepdims=True), -np.inf)
+        return self.exponent + binary_order(largest(magnitude(self.mantissa), *shared), -np.inf)
 
     def in_units_of(self, exponent: Float[Array, "*#shape"]) -> Inexact[Array, "*shape"]:
         return self.mantissa * power_of_two(self.exponent - exponent)

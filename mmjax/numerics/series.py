@@ -21,6 +21,7 @@ from jaxtyping import Float, Inexact
 from .checks import poison
 from .lanes import repeat
 from .linalg import solve_transient
+from .small import TINY, product
 
 Series = Inexact[Array, "blocks rows columns"]
 Discount = Inexact[Array, ""] | None
@@ -50,11 +51,12 @@ def tail_sums(x: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
     return lax.cumsum(x, reverse=True)
 
 
-def shift(x: Series) -> Series:
+def shift(x: Series, axis: int = 0) -> Series:
     """One more mark on every path."""
-    if len(x) == 1:
+    if x.shape[axis] == 1:
         return x
-    return jnp.concatenate([jnp.zeros_like(x[:1]), x[:-2], x[-2:-1] + x[-1:]])
+    part = functools.partial(lax.slice_in_dim, x, axis=axis)
+    return jnp.concatenate([jnp.zeros_like(part(0, 1)), part(0, -2), part(-2, -1) + part(-1, None)], axis)
 
 
 def convolve(x: Series, y: Series) -> Series:
@@ -219,6 +221,9 @@ def _sum_powers(jump: Series, weights: tuple[Array, ...], band: int) -> tuple[Se
     size, terms = jump.shape[-1], len(weights[0])
     unit = jnp.zeros((band + 1, size, size), jump.dtype).at[0].set(jnp.eye(size))
     if terms * unit.size <= _MAX_TABLE:
+        if size <= TINY and len(jump) == 2 and band:
+            table = _tiny_powers(jump, unit.T, terms)
+            return tuple(_weighted(weight, table).T for weight in weights)
         table = lax.scan(lambda power, _: (convolve(power, jump), power), unit, length=terms)[1]
         return tuple(_weighted(weight, table) for weight in weights)
 
@@ -227,6 +232,16 @@ def _sum_powers(jump: Series, weights: tuple[Array, ...], band: int) -> tuple[Se
         return (convolve(power, jump), jax.tree.map(lambda total, w: total + w * power, totals, weight)), None
 
     return lax.scan(accumulate, (unit, tuple(0 * weight[0] * unit for weight in weights)), weights)[0][1]
+
+
+def _tiny_powers(jump: Series, unit: Inexact[Array, "m m blocks"], terms: int) -> Inexact[Array, "terms m m blocks"]:
+    """The transposed powers for single marks. With the counts as lanes, a term is one vectorized kernel."""
+    quiet, marked = (block.T[..., None] for block in jump)
+
+    def advance(power: Array, _: None) -> tuple[Array, Array]:
+        return product(quiet, power) + product(marked, shift(power, axis=2)), power
+
+    return lax.scan(advance, unit, length=terms)[1]
 
 
 def _weighted(weight: Inexact[Array, " n"], table: Inexact[Array, "n ..."]) -> Array:

@@ -5,6 +5,8 @@ Tiny matrices get fused elementwise code that vectorizes across the lanes; large
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field, replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,51 @@ def product(
         return jnp.moveaxis(jnp.moveaxis(left, -1, -3) @ jnp.moveaxis(right, -1, -3), -3, -1)
     terms = [left[..., :, i : i + 1, :] * right[..., i : i + 1, :, :] for i in range(inner)]
     return sum(terms[1:], terms[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stack:
+    """Blocks of `height` rows, one below the other as a tall matrix.
+
+    A single lane of tiny blocks is kept transposed, so that the long axis is the one that vectorizes.
+    """
+
+    table: Inexact[Array, "_ _ lanes"]
+    height: int = field(metadata={"static": True})
+    axis: int = field(metadata={"static": True})  # the long one
+
+    @staticmethod
+    def of(blocks: Inexact[Array, "count height columns lanes"]) -> Stack:
+        count, height, columns, lanes = blocks.shape
+        axis = int(lanes == 1 and height <= TINY)
+        return Stack(blocks.reshape(count * height, columns, lanes).swapaxes(0, axis), height, axis)
+
+    def blocks(self) -> Inexact[Array, "count height columns lanes"]:
+        tall = self.table.swapaxes(0, self.axis)
+        return tall.reshape(-1, self.height, *tall.shape[1:])
+
+    def first(self) -> Inexact[Array, "height columns lanes"]:
+        return lax.slice_in_dim(self.table, 0, self.height, axis=self.axis).swapaxes(0, self.axis)
+
+    def _rest(self) -> Array:
+        return lax.slice_in_dim(self.table, self.height, None, axis=self.axis)
+
+    def shifted(self, last: Inexact[Array, "height columns lanes"]) -> Stack:
+        """Without the first block, and with `last` at the end."""
+        return replace(self, table=jnp.concatenate([self._rest(), last.swapaxes(0, self.axis)], self.axis))
+
+    def plus_shifted(self, other: Stack, matrix: Inexact[Array, "inner columns lanes"]) -> Stack:
+        """Block k plus `other`'s block k + 1 times `matrix`."""
+        # Either way the padding stays out of the innermost loop.
+        if self.axis:
+            added = product(matrix.swapaxes(0, 1), other.shifted(jnp.zeros_like(other.first())).table)
+        else:
+            added = jnp.pad(product(other._rest(), matrix), ((0, self.height), (0, 0), (0, 0)))
+        return replace(self, table=self.table + added)
+
+    def scaled(self, factors: Inexact[Array, "1 columns lanes"]) -> Stack:
+        return replace(self, table=self.table * factors.swapaxes(0, self.axis))
 
 
 def row_sums(matrix: Inexact[Array, "*batch rows columns lanes"]) -> Inexact[Array, "*batch rows 1 lanes"]:

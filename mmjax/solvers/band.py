@@ -6,7 +6,6 @@ concrete inputs a short band is widened, and under a trace the element is NaN.
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -18,11 +17,14 @@ from jax import Array
 
 from ..models.queue import Queue
 from ..numerics.checks import is_traced, poison, whole_number
+from ..numerics.compiling import tuned_jit, under_trace
 from .stages import is_exact
 
 MAX_BAND = 16_384
 MAX_BLOCK_ENTRIES = 2**25
 TOLERANCE = 2e-11
+# Past this, running costs more than compiling again, so the first band is a tight one.
+_MANY_PHASES = 24
 TOO_LIGHT = "A logarithm beyond ±690 needs a load of 1e-6 or more, or phase-type service. Use a smaller buffer."
 
 _default = jax.make_user_context(None)
@@ -74,14 +76,12 @@ def solved(
     """Compile and run `kernel(queue, band, *args, *static)` with a band that is wide enough.
 
     The kernel gives its result and the band's relative error, both with the buffers as their first axis, which
-    is dropped if the buffer is an int. `headroom` multiplies the first band tried; `whole_services` asks for a
+    is dropped if the buffer is an int. `headroom` multiplies the band under a trace; `whole_services` asks for a
     band under phase-type service too; `failure` explains any other NaN.
     """
     exact = is_exact(queue.arrivals.phases, queue.service) and not whole_services
     widest = max(max(buffer_sizes(queue)) - 1, 1)
-    batches = band or _default.value or (queue.service._band or widest) * headroom
-    if queue.service._band is None and band is None:
-        batches = widest
+    batches = band or _first_band(queue, headroom if under_trace((queue, args)) else None) or widest
     while True:
         packets = None if exact else min(batches * queue.arrivals.max_batch, widest)
         _require_size(packets, queue)
@@ -100,6 +100,16 @@ def solved(
             raise ValueError(short_band if short else failure)
 
 
+def _first_band(queue: Queue, headroom: int | None) -> int | None:
+    """The batches a service to try first, or None for all. With no `headroom` a short band can still be widened."""
+    usual = queue.service._band
+    if usual is None or _default.value is not None:
+        return usual and _default.value
+    if headroom is not None:
+        return usual * headroom
+    return usual if queue.arrivals.phases <= _MANY_PHASES else usual * 3 // 5
+
+
 def _require_size(packets: int | None, queue: Queue) -> None:
     if packets is not None and (packets > MAX_BAND or packets * queue.arrivals.phases**2 > MAX_BLOCK_ENTRIES):
         raise ValueError(
@@ -109,7 +119,7 @@ def _require_size(packets: int | None, queue: Queue) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@tuned_jit(0, 1, 2, 3)
 def _run(
     kernel: Callable[..., tuple[Any, Any]],
     static: tuple[Any, ...],

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
 from ..numerics import small
-from ..numerics.scaled import Scaled, binary_order, magnitude
+from ..numerics.scaled import Scaled, binary_order, largest, magnitude
 from .levels import TIME, Chain, Levels, Start, band_error, descend, from_start, on_levels
 
 # An exit rate below 2^this is raised to it. The solution is inversely proportional to so small a rate,
@@ -31,8 +31,8 @@ def exit_rates(
     """The censored chain's exit rates times 2^lift, and that lift."""
     size = magnitude(chain.exit)
     order = binary_order(size)
-    largest = jnp.where(size > 0, rewards.order() + order, -np.inf).max(-2, keepdims=True)
-    lift = jnp.clip(_SMALLEST_EXIT - largest, 0, 2.0**60)
+    fastest = largest(jnp.where(size > 0, rewards.order() + order, -np.inf), -2)
+    lift = jnp.clip(_SMALLEST_EXIT - fastest, 0, 2.0**60)
     weights = Scaled(chain.exit, jnp.where(size > 0, rewards.exponent + lift, rewards.exponent.clip(max=0))).value()
     return small.row_sums(rewards.mantissa * weights), lift
 
@@ -59,7 +59,7 @@ def until_exit(
 def totals(
     chain: Chain, buffers: tuple[int, ...], start: int, initial: Float[Array, "*rows m"]
 ) -> tuple[Scaled, Bool[Array, " buffers"], Float[Array, " buffers"]]:
-    """Scan a chain that ends: its rewards of shape (buffers, *rows, columns), if they converge, and the band's error."""
+    """Scan a chain that ends: its rewards of shape (buffers, *rows, columns), if they converge, and the band error."""
 
     def read(levels: Levels, chain: Chain, rows: Array) -> tuple[Scaled, Array, Array]:
         return *until_exit(levels, chain, buffers, start, rows), band_error(levels, chain, buffers)

@@ -51,7 +51,7 @@ def fillings(
     chance = jnp.maximum(lax.stop_gradient(stage.filling[1:].sum(2).max(1)), 1e-300)
     marks = jnp.eye((band + 2) * size, (band + 1) * size, k=-size).reshape(band + 2, size, -1)
     per_service = marks * jnp.pad(chance, 1)[:, None, None]
-    one_batch_fills = np.arange(len(stage.D) + 1) < len(stage.D)
+    one_batch_fills = jnp.arange(len(stage.D) + 1) < len(stage.D)
     while_idle = one_batch_fills[:, None, None] * jnp.eye(size, (band + 1) * size, k=band * size)
     chain = stages.absorbing(stage, max(buffers), extra=(per_service, while_idle))
 

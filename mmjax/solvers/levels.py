@@ -21,7 +21,7 @@ from jaxtyping import Float, Inexact
 
 from ..numerics import small
 from ..numerics.lanes import lanewise
-from ..numerics.scaled import Scaled, binary_order, magnitude, power_of_two
+from ..numerics.scaled import Scaled, binary_order, largest, magnitude, power_of_two
 
 # The first two reward columns: the time that passes, and the rare event (overflow, or packets lost).
 TIME, RARE = 0, 1
@@ -68,7 +68,8 @@ def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, for
             f"buffer {top:,} with {size} phases would take {lane_bytes / 2**30:.0f} GiB, past the limit of "
             f"{MAX_BYTES // 2**30} GiB. Use a smaller buffer or fewer phases."
         )
-    width = (_LANES if dtype.itemsize * band < 256 else _LANES // 2) if size <= small.TINY else 4
+    width = _LANES if dtype.itemsize * band <= 320 else _LANES // 2 if dtype.itemsize * band <= 800 else _LANES // 4
+    width = width if size <= small.TINY else 4
 
     def kernel(chain: Chain, *extra: Any) -> Any:
         return read(_scan(chain, max(top - 1, 1), forward), chain, *extra)
@@ -82,30 +83,24 @@ def _scan(chain: Chain, levels: int, forward: bool) -> Levels:
     down, size = chain.blocks[0], chain.blocks.shape[1]
     leaving = small.row_sums(down)
     eye = jnp.broadcast_to(jnp.eye(size, dtype=down.dtype)[..., None], down.shape)
+    upward = small.Stack.of(chain.blocks[1:])
 
-    def level(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Levels]:
-        returns, rewards, exit, exponent = carry
-        rhs = [down, rewards[0], eye] if forward else [down, rewards[0]]
-        solved = small.solve(returns[0], leaving + small.row_sums(rewards[0] * exit), jnp.concatenate(rhs, axis=1))
-        step = solved[:, : size + rewards.shape[2]]
-        order = binary_order(magnitude(step[:, size:]).max(0, keepdims=True))
-        folded = chain.blocks[1:] + _pad_end(_times(returns[1:], step[:, :size]), 1)
-        gathered = jnp.concatenate([rewards[1:], rewards[-1:]]) + _pad_end(_times(returns[1:], step[:, size:]), 2)
-        gathered = gathered * power_of_two(-order)
-        kept = (solved[:, -size:], returns) if forward else (None, None)
-        return (folded, gathered, exit * power_of_two(order), exponent + order), Levels(step, exponent, *kept)
+    def level(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Levels]:
+        returns, rewards, far_reward, exit, exponent = carry
+        rhs = [down, rewards.first(), eye] if forward else [down, rewards.first()]
+        exits = leaving + small.row_sums(rewards.first() * exit)
+        solved = small.solve(returns.first(), exits, jnp.concatenate(rhs, axis=1))
+        step = solved[:, : size + exit.shape[1]]
+        order = binary_order(largest(magnitude(step[:, size:]), 0))
+        scale = power_of_two(-order)
+        folded = upward.plus_shifted(returns, step[:, :size])
+        gathered = rewards.shifted(far_reward).plus_shifted(returns, step[:, size:]).scaled(scale)
+        kept = (solved[:, -size:], returns.blocks()) if forward else (None, None)
+        return (folded, gathered, far_reward * scale, exit / scale, exponent + order), Levels(step, exponent, *kept)
 
-    first = chain.landing, chain.rewards, chain.exit, 0 * magnitude(chain.exit)
+    stacks = small.Stack.of(chain.landing), small.Stack.of(chain.rewards[:-1])
+    first: tuple[Any, ...] = *stacks, chain.rewards[-1], chain.exit, 0 * magnitude(chain.exit)
     return lax.scan(jax.checkpoint(level, prevent_cse=False), first, length=levels)[1]
-
-
-def _pad_end(x: Array, count: int) -> Array:
-    return jnp.pad(x, [(0, count)] + [(0, 0)] * (x.ndim - 1))
-
-
-def _times(blocks: Inexact[Array, "band m m lanes"], matrix: Inexact[Array, "m columns lanes"]) -> Array:
-    tall = blocks.reshape(len(blocks) * blocks.shape[1], *blocks.shape[2:])
-    return small.product(tall, matrix).reshape(*blocks.shape[:2], *matrix.shape[1:])
 
 
 def band_error(levels: Levels, chain: Chain, buffers: tuple[int, ...]) -> Float[Array, "buffers lanes"]:
@@ -119,10 +114,10 @@ def band_error(levels: Levels, chain: Chain, buffers: tuple[int, ...]) -> Float[
         return jnp.zeros((len(buffers), tail.shape[-1]))
     rare, exponents = magnitude(levels.steps[:, :, size + RARE, None]), levels.exponents[:, :, RARE, None]
     through_tail = small.product(tail, rare[1 : count + 1]) * power_of_two(exponents[1 : count + 1] - exponents[band:])
-    share = jnp.maximum(through_tail / jnp.maximum(rare[band:], 1e-300), small.row_sums(tail)).max((1, 2))
+    share = largest(jnp.maximum(through_tail / jnp.maximum(rare[band:], 1e-300), small.row_sums(tail)), 1)[:, 0, 0]
     if len(buffers) == 1:
         return share.sum(0, keepdims=True)
-    totals = lax.scan(lambda total, x: (total + x, total), 0 * share[0], _pad_end(share, 1))[1]
+    totals = lax.scan(lambda total, x: (total + x, total), 0 * share[0], jnp.pad(share, ((0, 1), (0, 0))))[1]
     return totals[np.maximum(np.array(buffers) - 1 - band, 0)]
 
 

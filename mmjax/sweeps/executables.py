@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
+from ..numerics.compiling import cpu_options
 from .tracing import Program, Recent, lowered_digest
 
 LANES = 32
@@ -84,7 +85,7 @@ def chunk_function(program: Program, machine: Machine, width: int) -> Any:
     chunk = jax.vmap(program.function(), in_axes=(None, 0), axis_size=width)
     if len(machine.devices) > 1:
         # Each device runs its own loops to their own ends; nothing passes between devices.
-        specs = {"in_specs": (shared.spec, spread.spec), "out_specs": spread.spec}
+        specs: dict[str, Any] = {"in_specs": (shared.spec, spread.spec), "out_specs": spread.spec}
         chunk = jax.shard_map(chunk, mesh=shared.mesh, check_vma=False, **specs)
     return jax.jit(chunk, in_shardings=(shared, spread), out_shardings=spread, keep_unused=True)
 
@@ -108,7 +109,7 @@ def _compiled(program: Program, machine: Machine, width: int) -> Any:
     text = lowered_digest(traced, lowered)
     by_text = by_structure if program.calls_python else (text, lowered.in_tree, lowered.out_tree, machine)
     if (compiled := _known.get(by_text)) is None:
-        compiled = lowered.compile({"xla_cpu_prefer_vector_width": 512} if machine.is_cpu else None)
+        compiled = lowered.compile(cpu_options() if machine.is_cpu else None)
         _known.put(by_text, compiled)
     _known.put(by_structure, compiled)
     return compiled

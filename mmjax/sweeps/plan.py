@@ -20,7 +20,7 @@ from .columns import Stack, column
 from .grid import Grid
 from .tracing import Program, array_bytes, trace
 
-FIRST_BAND = 22
+FIRST_BAND = 20
 """Enough for constant service at ordinary loads. Time is linear in the band, so the first try is a tight one."""
 
 BAD_INPUT = (ValueError, TypeError)

@@ -68,7 +68,7 @@ def _bump(x: Array) -> Array:
 @functools.cache
 def _taper_coefficients() -> np.ndarray:
     bump = np.polynomial.Chebyshev.interpolate(lambda x: np.exp(_SHARPNESS * (np.sqrt(1 - x**2) - 1)), 64)
-    area = bump.integ(lbnd=1)
+    area: Any = bump.integ(lbnd=1)
     return area.coef / area(-1)
 
 

@@ -89,7 +89,7 @@ def _euler(t: Float[Array, " times"], terms: int) -> tuple[Array, Array]:
     late, early = (np.cumsum(np.pad(binomial, (last, terms + 1 - last))[::-1])[::-1] for last in (terms + 1, terms))
     # One step of the average changes it by about 1 / terms of what a slowly converging series still lacks.
     weights = np.stack([late, terms * (late - early)]) * (-1.0) ** j * np.where(j == 0, 0.5, 1)
-    return (DAMPING / 2 + 1j * np.pi * j) / t[:, None], np.exp(DAMPING / 2) * weights[:, None] / t[:, None]
+    return jnp.asarray(DAMPING / 2 + 1j * np.pi * j) / t[:, None], np.exp(DAMPING / 2) * weights[:, None] / t[:, None]
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
