@@ -58,6 +58,7 @@ def race(*runners: Callable[[], Any], rounds: int = 3) -> tuple[list[float], lis
     laps: list[list[float]] = [[] for _ in runners]
     for _ in range(rounds):
         for run, lap in zip(runners, laps, strict=True):
+            time.sleep(0.15)  # BLAS threads spin for a while after a call, and would slow the next runner
             began, calls = time.perf_counter(), 0
             while (elapsed := time.perf_counter() - began) < 0.1 or not calls:
                 jax.block_until_ready(run())

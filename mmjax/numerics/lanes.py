@@ -70,13 +70,15 @@ def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
     """Make `vmap` add its batch to the last axis of `kernel`'s arrays, `width` lanes at a time.
 
     Every argument and result of `kernel` has a last axis of independent lanes. Tiny matrices vectorize
-    only across lanes, while `vmap` would put the batch first and let it outgrow the cache.
+    only across lanes, while `vmap` would put the batch first and let it outgrow the cache. The keyword
+    `differentiated` tells `kernel` whether a derivative will be taken through it.
     """
 
-    def in_blocks(*arrays: Any) -> Any:
+    def in_blocks(*arrays: Any, differentiated: bool = False) -> Any:
+        run = functools.partial(kernel, differentiated=differentiated)
         lanes = jax.tree.leaves(arrays)[0].shape[-1]
         if lanes < 2 * width:
-            return kernel(*arrays)
+            return run(*arrays)
         blocks = -(-lanes // width)
 
         def split(x: Array) -> Array:
@@ -87,16 +89,16 @@ def lanewise(kernel: Callable[..., Any], width: int) -> Callable[..., Any]:
             return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * width)[..., :lanes]
 
         def on_cpu(*whole: Any) -> Any:
-            return jax.tree.map(join, lax.map(lambda block: kernel(*block), jax.tree.map(split, whole)))
+            return jax.tree.map(join, lax.map(lambda block: run(*block), jax.tree.map(split, whole)))
 
-        return lax.platform_dependent(*arrays, cpu=on_cpu, default=kernel)
+        return lax.platform_dependent(*arrays, cpu=on_cpu, default=run)
 
     # The rule of custom_vmap has no transpose, so derivatives go through the plain kernel.
-    merging = custom_vmap(in_blocks)
+    merging = custom_vmap(lambda *arrays: in_blocks(*arrays))
     wrapped = jax.custom_jvp(lambda *arrays: merging(*arrays))
 
     def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        results, dots = jvp_of_varied(in_blocks, primals, tangents)
+        results, dots = jvp_of_varied(functools.partial(in_blocks, differentiated=True), primals, tangents)
         return batch_first(results, primals), dots
 
     wrapped.defjvp(derivative, symbolic_zeros=True)

@@ -5,7 +5,7 @@ Tiny matrices get fused elementwise code that vectorizes across the lanes; large
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -25,53 +25,13 @@ def product(
     inner = left.shape[-2]
     if inner > TINY:
         return jnp.moveaxis(jnp.moveaxis(left, -1, -3) @ jnp.moveaxis(right, -1, -3), -3, -1)
-    terms = [left[..., :, i : i + 1, :] * right[..., i : i + 1, :, :] for i in range(inner)]
+    terms = [column * row for column, row in zip(_unstacked(left, -2), _unstacked(right, -3), strict=True)]
     return sum(terms[1:], terms[0])
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stack:
-    """Blocks of `height` rows, one below the other as a tall matrix.
-
-    A single lane of tiny blocks is kept transposed, so that the long axis is the one that vectorizes.
-    """
-
-    table: Inexact[Array, "_ _ lanes"]
-    height: int = field(metadata={"static": True})
-    axis: int = field(metadata={"static": True})  # the long one
-
-    @staticmethod
-    def of(blocks: Inexact[Array, "count height columns lanes"]) -> Stack:
-        count, height, columns, lanes = blocks.shape
-        axis = int(lanes == 1 and height <= TINY)
-        return Stack(blocks.reshape(count * height, columns, lanes).swapaxes(0, axis), height, axis)
-
-    def blocks(self) -> Inexact[Array, "count height columns lanes"]:
-        tall = self.table.swapaxes(0, self.axis)
-        return tall.reshape(-1, self.height, *tall.shape[1:])
-
-    def first(self) -> Inexact[Array, "height columns lanes"]:
-        return lax.slice_in_dim(self.table, 0, self.height, axis=self.axis).swapaxes(0, self.axis)
-
-    def _rest(self) -> Array:
-        return lax.slice_in_dim(self.table, self.height, None, axis=self.axis)
-
-    def shifted(self, last: Inexact[Array, "height columns lanes"]) -> Stack:
-        """Without the first block, and with `last` at the end."""
-        return replace(self, table=jnp.concatenate([self._rest(), last.swapaxes(0, self.axis)], self.axis))
-
-    def plus_shifted(self, other: Stack, matrix: Inexact[Array, "inner columns lanes"]) -> Stack:
-        """Block k plus `other`'s block k + 1 times `matrix`."""
-        # Either way the padding stays out of the innermost loop.
-        if self.axis:
-            added = product(matrix.swapaxes(0, 1), other.shifted(jnp.zeros_like(other.first())).table)
-        else:
-            added = jnp.pad(product(other._rest(), matrix), ((0, self.height), (0, 0), (0, 0)))
-        return replace(self, table=self.table + added)
-
-    def scaled(self, factors: Inexact[Array, "1 columns lanes"]) -> Stack:
-        return replace(self, table=self.table * factors.swapaxes(0, self.axis))
+def _unstacked(x: Array, axis: int) -> Sequence[Array]:
+    """Slices of length 1. The transpose of a split is one concatenation, where that of slices is a padded copy each."""
+    return lax.split(x, (1,) * x.shape[axis], axis % x.ndim)
 
 
 def row_sums(matrix: Inexact[Array, "*batch rows columns lanes"]) -> Inexact[Array, "*batch rows 1 lanes"]:
@@ -79,7 +39,8 @@ def row_sums(matrix: Inexact[Array, "*batch rows columns lanes"]) -> Inexact[Arr
     columns = matrix.shape[-2]
     if columns > TINY + 1:
         return matrix.sum(-2, keepdims=True)
-    return sum((matrix[..., i : i + 1, :] for i in range(1, columns)), matrix[..., :1, :])
+    first, *others = _unstacked(matrix, -2)
+    return sum(others, first)
 
 
 def solve(
@@ -109,6 +70,34 @@ def solve(
         return pad(table[..., 1:, 1:, :], 1, 1) + factors * (pad(head, 0, 1) * (1 / total)), None
 
     return lax.scan(pivot, jnp.concatenate([rates, exit, rhs], axis=-2), jnp.arange(size))[0][..., 1:-size, :]
+
+
+@jax.custom_jvp
+def implicit_solve(
+    rates: Inexact[Array, "m m lanes"], exit: Inexact[Array, "m 1 lanes"], rhs: Inexact[Array, "m columns lanes"]
+) -> Inexact[Array, "m columns lanes"]:
+    """`solve` with a derivative that takes m solves side by side, and no way back through the pivots."""
+    return solve(rates, exit, rhs)
+
+
+@implicit_solve.defjvp
+def implicit_solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """dx = N (d rhs − d exit x + Σ_k d rates[:, k] (x_k − x)), with N the time spent in each state.
+
+    The differences x_k − x_i would cancel when the exit is rare, so each comes from the chain stopped at i.
+    """
+    (rates, exit, rhs), (d_rates, d_exit, d_rhs) = primals, tangents
+    size = len(rates)
+    stop = np.eye(size)[:, :, None, None]
+    go, into = 1 - stop, rates.swapaxes(0, 1)[:, :, None]
+    sources = jnp.concatenate([jnp.broadcast_to(x, (size, *x.shape)) for x in (rhs, exit)] + [into], axis=2)
+    stopped = solve(rates * go * go.swapaxes(1, 2), (exit + into) * go + stop, sources * go)
+    gathered, exits, arrives = stopped[:, :, :-2], stopped[:, :, -2:-1], stopped[:, :, -1:] + stop
+    # XLA computes a quotient of two full arrays once, where it would repeat a product in every product that uses it.
+    leaving = exit + product(rates[:, None], exits)[:, 0] + 0 * lax.stop_gradient(rhs)
+    x = (rhs + product(rates[:, None], gathered)[:, 0]) / leaving
+    change = d_rhs - d_exit * x + product(d_rates[:, None], gathered - exits * x[:, None])[:, 0]
+    return x, product(arrives[:, :, 0].swapaxes(0, 1), change / leaving) / (1 + 0 * lax.stop_gradient(rhs))
 
 
 def long_product(

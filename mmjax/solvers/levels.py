@@ -10,6 +10,7 @@ depends on the buffer size, so one scan serves every buffer. Inside `on_levels` 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,11 +23,14 @@ from jaxtyping import Float, Inexact
 from ..numerics import small
 from ..numerics.lanes import lanewise
 from ..numerics.scaled import Scaled, binary_order, largest, magnitude, power_of_two
+from ..numerics.stack import Stack
 
 # The first two reward columns: the time that passes, and the rare event (overflow, or packets lost).
 TIME, RARE = 0, 1
 MAX_BYTES = 2**33
 _LANES = 32
+# Up to this band the solve is most of a level's work.
+_NARROW = 8
 _BLOCK_BYTES = 2**28
 
 
@@ -55,6 +59,17 @@ class Levels(NamedTuple):
     returns: Inexact[Array, "levels band m m lanes"] | None  # B_k: to a level from k − 1 below it, through those above
 
 
+class _Above(NamedTuple):
+    """What the scan carries: the levels above, folded into the stages that begin here and further down."""
+
+    returns: Stack  # B_1, B_2, ...
+    rewards: Stack  # mantissas
+    spare: tuple[Stack, Stack] | None  # memory for the next level's two; then all four end in a block of zeros
+    far_reward: Inexact[Array, "m columns lanes"]  # of a stage that cannot reach those levels
+    exit: Inexact[Array, "1 columns lanes"]  # the chain's, for the mantissas
+    exponent: Float[Array, "1 columns lanes"]
+
+
 def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, forward: bool = False) -> Any:
     """Scan for buffers up to `top`, and give `read(levels, chain, *extra)` with its lanes removed.
 
@@ -71,36 +86,53 @@ def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, for
     width = _LANES if dtype.itemsize * band <= 320 else _LANES // 2 if dtype.itemsize * band <= 800 else _LANES // 4
     width = width if size <= small.TINY else 4
 
-    def kernel(chain: Chain, *extra: Any) -> Any:
-        return read(_scan(chain, max(top - 1, 1), forward), chain, *extra)
+    def kernel(chain: Chain, *extra: Any, differentiated: bool) -> Any:
+        return read(_scan(chain, max(top - 1, 1), forward, differentiated), chain, *extra)
 
     arguments = jax.tree.map(lambda x: x[..., None], (Chain(*(x.astype(dtype) for x in chain)), *extra))
     results = lanewise(kernel, int(np.clip(_BLOCK_BYTES // lane_bytes, 1, width)))(*arguments)
     return jax.tree.map(lambda x: x[..., 0], results)
 
 
-def _scan(chain: Chain, levels: int, forward: bool) -> Levels:
-    down, size = chain.blocks[0], chain.blocks.shape[1]
-    leaving = small.row_sums(down)
+def _scan(chain: Chain, levels: int, forward: bool, differentiated: bool) -> Levels:
+    down, (band, size, _, lanes) = chain.blocks[0], chain.landing.shape
+    leaving, upward = small.row_sums(down), Stack.of(chain.blocks[1:])
     eye = jnp.broadcast_to(jnp.eye(size, dtype=down.dtype)[..., None], down.shape)
-    upward = small.Stack.of(chain.blocks[1:])
+    wide = 1 < size <= small.TINY and band > _NARROW
+    solve = small.implicit_solve if wide else jax.checkpoint(small.solve, prevent_cse=False)
+    # XLA copies a carry that it cannot update in place. Two levels a turn, between two arrays, need no copy.
+    in_pairs = wide and lanes > 1 and not (differentiated or forward)
 
-    def level(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Levels]:
-        returns, rewards, far_reward, exit, exponent = carry
-        rhs = [down, rewards.first(), eye] if forward else [down, rewards.first()]
-        exits = leaving + small.row_sums(rewards.first() * exit)
-        solved = small.solve(returns.first(), exits, jnp.concatenate(rhs, axis=1))
-        step = solved[:, : size + exit.shape[1]]
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def fold(above: _Above, step: Array) -> _Above:
         order = binary_order(largest(magnitude(step[:, size:]), 0))
-        scale = power_of_two(-order)
-        folded = upward.plus_shifted(returns, step[:, :size])
-        gathered = rewards.shifted(far_reward).plus_shifted(returns, step[:, size:]).scaled(scale)
-        kept = (solved[:, -size:], returns.blocks()) if forward else (None, None)
-        return (folded, gathered, far_reward * scale, exit / scale, exponent + order), Levels(step, exponent, *kept)
+        scale, (returns, rewards) = power_of_two(-order), (stack.rest(band - 1) for stack in above[:2])
+        returning, earned = (above.returns.rest(band) if in_pairs else returns.then()).times(step, size)
+        stacks = upward.plus(returning), rewards.then(above.far_reward).plus(earned).scaled(scale)
+        if above.spare is not None:
+            stacks = stacks[0].written_over(above.spare[0]), stacks[1].written_over(above.spare[1])
+        spare = above[:2] if in_pairs else None
+        return _Above(*stacks, spare, above.far_reward * scale, above.exit / scale, above.exponent + order)
 
-    stacks = small.Stack.of(chain.landing), small.Stack.of(chain.rewards[:-1])
-    first: tuple[Any, ...] = *stacks, chain.rewards[-1], chain.exit, 0 * magnitude(chain.exit)
-    return lax.scan(jax.checkpoint(level, prevent_cse=False), first, length=levels)[1]
+    def level(above: _Above, _: None) -> tuple[_Above, Levels]:
+        reward = above.rewards.first()
+        rhs = jnp.concatenate([down, reward, eye] if forward else [down, reward], axis=1)
+        solved = solve(above.returns.first(), leaving + small.row_sums(reward * above.exit), rhs)
+        step = solved[:, : size + reward.shape[1]]
+        kept = (solved[:, -size:], above.returns.blocks()) if forward else (None, None)
+        return fold(above, step), Levels(step, above.exponent, *kept)
+
+    stacks = Stack.of(chain.landing), Stack.of(chain.rewards[:-1])
+    padded = stacks[0].then(), stacks[1].then()
+    first = _Above(
+        *(padded if in_pairs else stacks),
+        padded if in_pairs else None,
+        chain.rewards[-1],
+        chain.exit,
+        0 * magnitude(chain.exit),
+    )
+    found = lax.scan(level, first, length=levels + in_pairs * levels % 2, unroll=1 + in_pairs)[1]
+    return jax.tree.map(lambda x: x[:levels], found)
 
 
 def band_error(levels: Levels, chain: Chain, buffers: tuple[int, ...]) -> Float[Array, "buffers lanes"]:

@@ -232,7 +232,8 @@ def _after_sum(
     longer = jnp.where(drowned, STRETCH, 1)
     stretch = rule.stretch * longer
     plain = plain_rule(rule.shift, time, stretch, rule.terms * jnp.maximum(longer, 2), ripple)[0]
-    terms = jnp.where(ripple.lone, rule.terms * longer * (1 + (wider & on_lattice)), MAX_SAMPLES)
+    too_short = wider & (on_lattice | (own & (cut > rtol / 2 * jnp.abs(value))).any())
+    terms = jnp.where(ripple.lone, rule.terms * longer * (1 + too_short), MAX_SAMPLES)
     harmonics = jnp.maximum(rule.harmonics * (1 + finer), MIN_HARMONICS)
     lattice = lattice_rule(
         rule.shift, time, jnp.where(ripple.lattice > 0, ripple.lattice, time), terms, harmonics, stretch

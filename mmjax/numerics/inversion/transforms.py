@@ -18,7 +18,7 @@ from .. import checks
 from .rules import BLOCK, DAMPING, MAX_HARMONICS, lattice_rule, samples
 
 MAX_TERMS = 2**16
-MAX_POINTS = 2**26
+MAX_POINTS = 2**24
 MAX_INDEX = 10**7
 _AVERAGED = 11
 _RTOL, _ATOL = 1e-7, 1e-9
