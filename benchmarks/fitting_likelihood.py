@@ -55,7 +55,7 @@ def main():
             f"| {count:,} | {family.upper()}(5) | {fit.log_likelihood:.2f} | {published} | {first:.1f} | {again:.1f} |"
         )
     if (erchmm_emfit := peer()) is None:
-        print('For the comparison, pip install "mmjax[bench]".')
+        print('For the comparison, pip install ".[bench]".')
         return
     (_, per_gap), seconds = timed(erchmm_emfit, gaps[:10_000], 5, verbose=False)
     print(f"erchmm_emfit reaches {10_000 * per_gap:.2f} in {seconds:.1f} s: {seconds / again:.1f} times as long.")

@@ -1,6 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes.
 
-Further keyword arguments, such as `label` and `color`, go to matplotlib. It is an extra: `pip install "mmjax[plot]"`.
+Further keyword arguments, such as `label` and `color`, go to matplotlib. It comes with the extra `plot`.
 """
 
 from __future__ import annotations
@@ -202,7 +202,7 @@ def _axes(ax: Axes | None) -> Axes:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError('Plots need matplotlib: pip install "mmjax[plot]"') from error
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
 
 

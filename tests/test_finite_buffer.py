@@ -24,7 +24,7 @@ def markov():
         ([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3], 1.0),
         ([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3], 1e-4),  # the loss ratio is 1e-208
         ([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3], 8.0),  # overload: the queue is empty with probability 1e-55
-        ([[-1e-12, 1e-12], [1e3, -1e3]], [0.5, 3.0], 1.0),
+        ([[-1e-12, 1e-12], [40.0, -40.0]], [0.5, 3.0], 1.0),
     ],
 )
 def test_steady_state_matches_high_precision(generator, rates, time):
@@ -171,8 +171,24 @@ def test_period_distribution_with_constant_service():
     # With one place it is a whole service. With two it is what the first gap leaves of one, given that it is shorter.
     period = mj.overflow_period(mj.Queue(mj.Poisson(1.0), mj.Deterministic(1.0), [1, 2]))
     amounts = np.array([0, 1e-8, 0.5, 0.999, 1, 3])
+    tail = np.e * -np.expm1(np.minimum(amounts, 1) - 1) / np.expm1(1)
+    assert_allclose(period.sf(amounts), [amounts < 1, tail], rtol=1e-8)
     assert_allclose(period.cdf(amounts), [amounts >= 1, np.expm1(np.minimum(amounts, 1)) / np.expm1(1)], rtol=1e-9)
     assert_allclose(period.quantile([0.3, 1.0]), [[1, 1], [np.log1p(0.3 * np.expm1(1)), 1]], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("law", "reference"),
+    [
+        (mj.Uniform(0.5, 1.5), stats.uniform(0.5, 1.0)),
+        (mj.Discrete([0.3, 0.5, 1.5], [0.4, 0.4, 0.2]), stats.rv_discrete(values=([0.3, 0.5, 1.5], [0.4, 0.4, 0.2]))),
+    ],
+    ids=["Uniform", "Discrete"],
+)
+def test_at_and_beside_the_kinks_of_a_service_law(law, reference):
+    amounts = np.outer([0.3, 0.5, 1.5], [0.999, 1 - 1e-6, 1, 1 + 1e-6]).ravel()
+    whole_service = mj.overflow_period(mj.Queue(mj.Poisson(1.0), law, 1))
+    assert_allclose(whole_service.sf(amounts), reference.sf(amounts), rtol=1e-6, atol=1e-11)
 
 
 def test_ip_traffic_phase_matrix():

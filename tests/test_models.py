@@ -33,7 +33,10 @@ Q = [[-0.4, 0.4], [0.1, -0.1]]
     ids=lambda x: type(x).__name__,
 )
 def test_service_laws_against_scipy(law, reference):
-    assert_allclose([law.mean(), law.moment(3)], [reference.mean(), reference.moment(3)], rtol=1e-12)
+    # From SciPy's closed forms: its own higher moments are quadratures.
+    mean, variance, skewness = reference.stats("mvs")
+    third = skewness * variance**1.5 + 3 * mean * variance + mean**3
+    assert_allclose([law.mean(), law.moment(3)], [mean, third], rtol=1e-12)
     points = np.array([0, 1e-9, 2, 1 + 3j])
 
     def integrand(z):

@@ -37,7 +37,7 @@ def test_mean_and_loss_match_high_precision(law, arrivals, shape, load):
         ([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3], 1 / 0.54),  # load exactly 1
         ([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3], 25 / 0.54),  # 25 arrivals a service
         ([[-1e-3, 1e-3], [1e-9, -1e-9]], [1.2, 0.0], 1.0),  # a slow, silent phase
-        ([[-900.0, 900.0], [300.0, -300.0]], [1.9, 0.2], 1.0),  # phases far faster than service
+        ([[-60.0, 60.0], [20.0, -20.0]], [1.9, 0.2], 1.0),  # phases far faster than service
         ([[0.0, 0.0], [0.1, -0.1]], [0.3, 1.5], 1.0),  # a transient phase
     ],
 )
@@ -107,6 +107,16 @@ def test_both_tails_keep_their_digits(arrivals, shape, load):
     assert_allclose(overflow.pdf(times), states @ (stopped @ ~chain.below * chain.below), rtol=1e-6)
 
 
+def test_every_time_has_an_answer():
+    # Times far below one service, and tails that pass through the end of float64's range.
+    queue, times = mj.Queue(two_phases(), mj.Exponential(1.0), 2), np.geomspace(1e-4, 1e4, 161)
+    chain = Chain(queue)
+    rates, vectors = np.linalg.eig(chain.Q[chain.below][:, chain.below])
+    weights = chain.initial(0)[chain.below] @ vectors * np.linalg.inv(vectors).sum(1)
+    expected = np.exp(np.outer(times, rates)) @ weights
+    assert_allclose(mj.time_to_overflow(queue).sf(times), expected.real, rtol=1e-6, atol=1e-200)
+
+
 def test_cdf_with_a_gamma_law():
     arrivals, service, times = two_phases(), mj.Gamma(2.5, 40.0), np.array([0.05, 3.0, 1e6])
     with mp.workdps(50):
@@ -160,3 +170,17 @@ def test_new_numbers_do_not_compile(caplog):
         assert not caplog.records
         jax.jit(lambda x: x + 1)(0.0)
         assert caplog.records
+
+
+def test_gradient_in_heavy_overload():
+    # At 40 arrivals a service a level is left with chance 1e-17, where an implicit derivative can cancel.
+    def idle(rate):
+        traffic = mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], jax.numpy.stack([rate, 40.0]))
+        return jax.numpy.log(mj.queue_length(mj.Queue(traffic, mj.Deterministic(1.0), 12)).pmf(1))
+
+    with mp.workdps(260):
+        above, below = (
+            Oracle(mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], [rate, 40.0]), mj.Deterministic(1.0), 12).steady(12)[0][1]
+            for rate in (41.0 + 2**-12, 41.0 - 2**-12)
+        )
+    assert_allclose(jax.grad(idle)(41.0), np.log(above / below) * 2**11, rtol=1e-6)

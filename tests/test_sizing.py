@@ -28,7 +28,7 @@ def relaxed(load, target):
 
 
 def slope(function, x):
-    return (function(x + 1e-6) - function(x - 1e-6)) / 2e-6
+    return float(function(x + 1e-6) - function(x - 1e-6)) / 2e-6
 
 
 @pytest.mark.parametrize("load, target", [(0.5, 1e-3), (0.1, 1e-200), (0.98, 1e-9), (1.25, 0.21)])

@@ -12,7 +12,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mmjax.numerics.compiling import cpu_options
+
 STEP = 1e-4
+
+
+def quick_jit(function):
+    """These programs run once, so all their time is compiling."""
+    return jax.jit(function, compiler_options={**cpu_options(), "xla_backend_optimization_level": 0})
 
 
 def cases():
@@ -36,15 +43,15 @@ def test_measure_under_transformations(function, point):
         return values.sum(), values
 
     gradient = jax.jit(jax.grad(total, has_aux=True))
-    gradients, values = (np.asarray(y) for y in jax.jit(jax.vmap(gradient))(batch))
+    gradients, values = (np.asarray(y) for y in quick_jit(jax.vmap(gradient))(batch))
     assert np.isnan(values[1]).all() and np.isnan(gradients[1, 0])
     assert np.isfinite(np.delete(values, 1, 0)).all() and np.isfinite(np.delete(gradients, 1, 0)).all()
     assert_allclose(function(x), values[0], rtol=1e-8)
-    assert_allclose(jax.jit(jax.vmap(function))(batch), values, rtol=1e-8)
+    assert_allclose(quick_jit(jax.vmap(function))(batch), values, rtol=1e-8)
     check_slopes(gradients[0], values.reshape(len(batch), -1).sum(1))
 
     # Forward mode over the gradient and its values gives the Hessian and the Jacobian in one compilation.
-    hessian, jacobian = jax.jit(jax.jacfwd(gradient))(x)
+    hessian, jacobian = quick_jit(jax.jacfwd(gradient))(x)
     check_slopes(jacobian, values)
     check_slopes(hessian, gradients)
 

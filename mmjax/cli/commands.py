@@ -181,4 +181,4 @@ def _check_outputs(inputs: tuple[Path, ...], output: Path | None, plot: Path | N
     if plot is not None and plot.suffix.lower() not in _PICTURES:
         raise click.UsageError(f"--plot must end in one of {', '.join(_PICTURES)}.")
     if plot is not None and importlib.util.find_spec("matplotlib") is None:
-        raise click.UsageError('--plot needs matplotlib: pip install "mmjax[plot]"')
+        raise click.UsageError("--plot needs matplotlib: pip install matplotlib")

@@ -113,13 +113,18 @@ def curves(
         at_zero = jnp.where(given == 0, jnp.tile(_first_density(queue, idle), len(kinds)), 0)
         floor = floor / lax.stop_gradient(time_domain.has_length(t)[1][:, None])
     inside, times = time_domain.has_length(t)
-    inverted = wanted & (inside & begun)[:, None] & counts
+    # With one place a busy period is one service.
+    longest = jnp.tile(jnp.where(np.atleast_1d(queue.buffer) == 1, service._longest(), np.inf), len(kinds))
+    ended = given >= longest * jnp.where((kind == DENSITY) & has_atoms(service), 1 + ON_JUMP, 1 - ON_JUMP)
+    inverted = wanted & (inside & begun)[:, None] & counts & ~ended
     problem = Problem(functools.partial(_columns, band=band), time_domain.ripple)
-    values, error = invert(
-        problem, (queue, idle, kinds), times, inverted, jnp.where(kind == DENSITY, floor, NEGLIGIBLE)
+    # No contour keeps the digits of a heavy tail.
+    atol = jnp.where(
+        kind == DENSITY, floor, jnp.where((kind == SF) & (service._band is None), time_domain.FLOOR, NEGLIGIBLE)
     )
+    values, error = invert(problem, (queue, idle, kinds), times, inverted, atol)
     values = jnp.where(kind == DENSITY, values, time_domain.at_most_one(values))
-    outside = jnp.where(kind == DENSITY, at_zero, (given == np.inf) == (kind == CDF))
+    outside = jnp.where(kind == DENSITY, at_zero, ended == (kind == CDF))
     known = ~jnp.isnan(given + idle.sum() + service._moment(1))
     if has_atoms(service):
         known = known & ((kind != DENSITY) | (step > 0))

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
+from ..models.bounded_laws import Discrete
 from ..models.queue import Queue
 from ..models.service import ServiceLaw
 from ..numerics import checks
@@ -167,6 +168,8 @@ def _inverse(duration: Duration, x: Float[Array, " n"], kinds: Array, wanted: Ar
     ended = points >= duration.longest() * (1 - ON_JUMP)
     begun = points >= duration.shortest() * (1 - ON_JUMP)
     inside = begun & ~ended & ((points > 0) | (kind == PDF))
+    if isinstance(duration.service, Discrete):
+        inside = inside & ((kind != PDF) | (duration.shortest() == 0))  # a whole service is all atoms
     # The density at 0 is its limit from the right.
     times = jnp.where((x > 0) & (x < np.inf), x, 1e-13 * unit)
     atol = time_domain.FLOOR / jnp.where(kind == PDF, jnp.minimum(lax.stop_gradient(times), unit)[:, None, None], 1)

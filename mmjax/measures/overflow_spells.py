@@ -63,8 +63,8 @@ def overflow_phase_matrix(queue: Queue, start: int = 0, *, band: int | None = No
 
     >>> traffic = mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3])
     >>> print(mj.overflow_phase_matrix(mj.Queue(traffic, mj.Exponential(1.0), buffer=1)).round(4))
-    [[0.6349 0.3651]
-     [0.3037 0.6963]]
+    [[0.6222 0.3778]
+     [0.2056 0.7944]]
     """
     _, length = checked_spell("overflow_phase_matrix", queue, 1, start)
     return solved(_phase_matrix, queue, arguments.checked_band(band), static=(length,), whole_services=True)

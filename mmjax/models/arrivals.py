@@ -122,7 +122,7 @@ class ModulatedRates(Model):
 class MMPP(ModulatedRates, ArrivalProcess):
     """A Markov-modulated Poisson process: arrivals at `rates[i]` while the chain with generator `Q` is in phase i.
 
-    >>> print(mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3]).rate().round(6))
+    >>> print(f"{mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], [1.5, 0.3]).rate():.2f}")
     0.54
     """
 

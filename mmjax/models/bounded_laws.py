@@ -129,8 +129,14 @@ class Discrete(BoundedLaw):
         periods = times[jnp.argmax(probs * times)] / harmonics
         turns = times / periods[:, None]
         strength = services * jnp.log(jnp.abs(jnp.exp(2j * np.pi * turns) @ probs)) - np.log(harmonics)
-        exact = (jnp.abs(turns - turns.round()) <= 1e-13 * turns).all(1, where=probs > 0)
-        return periods[jnp.argmax(strength)], jnp.where(exact.any(), periods[jnp.argmax(exact)], 0.0)
+        return periods[jnp.argmax(strength)], _common_step(periods, jnp.where(probs > 0, times, 0))
+
+
+def _common_step(steps: Float[Array, " steps"], times: Float[Array, " n"]) -> Float[Array, ""]:
+    """The first of `steps` of which all `times` are multiples, or 0."""
+    turns = times / steps[:, None]
+    exact = (jnp.abs(turns - turns.round()) <= 1e-13 * turns).all(1)
+    return jnp.where(exact.any(), steps[jnp.argmax(exact)], 0.0)
 
 
 class Uniform(BoundedLaw):
@@ -178,3 +184,7 @@ class Uniform(BoundedLaw):
 
     def _stretched(self, factor: Float[Array, ""]) -> Self:
         return self._replace(low=self.low * factor, high=self.high * factor)
+
+    def _period(self, services: Float[Array, ""]) -> tuple[Any, Any]:
+        ends = lax.stop_gradient(jnp.stack([self.low, self.high]))
+        return self._moment(1), _common_step(ends[1] / np.arange(1.0, _RIPPLES_TRIED + 1), ends)

@@ -104,7 +104,8 @@ class ServiceLaw(Model):
         return np.inf
 
     def _period(self, services: Float[Array, ""]) -> tuple[Any, Any]:
-        """The period of the strongest ripple in a sum of this many services, and the step of T's lattice, or 0."""
+        """The period of the strongest ripple in a sum of this many services, and a step between whose multiples T's
+        law is smooth, or 0."""
         return self._moment(1), 0.0
 
     def _transform(self, s: Inexact[Array, "*s"]) -> Inexact[Array, "*s"]:

@@ -6,7 +6,7 @@ however stiff the arrivals are and however fast e^{-st} oscillates.
 
 from __future__ import annotations
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -219,3 +219,6 @@ class Pareto(HeavyTailedLaw):
 
     def _stretched(self, factor: Float[Array, ""]) -> Self:
         return self._replace(scale=self.scale * factor)
+
+    def _period(self, services: Float[Array, ""]) -> tuple[Any, Any]:
+        return self._moment(1), self.scale

@@ -42,7 +42,7 @@ def default_band(band: int) -> AbstractContextManager[Any]:
     nan
     >>> with mj.default_band(90):
     ...     print(mean(25.0).round(3))
-    3.729
+    3.726
     """
     return _default(whole_number("band", band, 1))
 

@@ -123,14 +123,8 @@ def _scan(chain: Chain, levels: int, forward: bool, differentiated: bool) -> Lev
         return fold(above, step), Levels(step, above.exponent, *kept)
 
     stacks = Stack.of(chain.landing), Stack.of(chain.rewards[:-1])
-    padded = stacks[0].then(), stacks[1].then()
-    first = _Above(
-        *(padded if in_pairs else stacks),
-        padded if in_pairs else None,
-        chain.rewards[-1],
-        chain.exit,
-        0 * magnitude(chain.exit),
-    )
+    spare = (stacks[0].then(), stacks[1].then()) if in_pairs else None
+    first = _Above(*(spare or stacks), spare, chain.rewards[-1], chain.exit, 0 * magnitude(chain.exit))
     found = lax.scan(level, first, length=levels + in_pairs * levels % 2, unroll=1 + in_pairs)[1]
     return jax.tree.map(lambda x: x[:levels], found)
 

@@ -60,7 +60,7 @@ class Store:
         try:
             import zarr
         except ImportError as error:
-            raise ImportError("store= needs Zarr: pip install 'mmjax[store]'") from error
+            raise ImportError("store= needs Zarr: pip install zarr") from error
         self._results = results
         self._path = Path(path).expanduser().resolve()
         if not self._path.exists() or (self._path.is_dir() and not any(self._path.iterdir())):

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import mmjax as mj
 
 
-def bursty(x):
+def bursty(x, buffer=4):
     """A silent phase, whose zero rate is a parameter too."""
     traffic = mj.MMPP([[-0.4, 0.4], [0.1, -0.1]], jnp.stack([x[0], (x[1] - 0.7) ** 2]))
-    return mj.Queue(traffic, mj.Deterministic(x[1]), 4)
+    return mj.Queue(traffic, mj.Deterministic(x[1]), buffer)
 
 
 def plain(x):
@@ -35,7 +35,7 @@ def spells(x):
 
 POINT = [1.5, 0.7]
 CASES = {
-    "mean time to overflow": (lambda x: mj.time_to_overflow(bursty(x)).mean(), POINT),
+    "mean time to overflow": (lambda x: mj.time_to_overflow(bursty(x, 12)).mean(), POINT),
     "moments and transform of the time to overflow": (moments, POINT),
     "cdf of the time to overflow": (lambda x: mj.time_to_overflow(markov(x)).cdf(jnp.array([0, 3]) * x[1] ** 2), POINT),
     "loss ratio and queue length": (steady, POINT),
@@ -43,6 +43,7 @@ CASES = {
     "waiting time": (lambda x: mj.waiting_time(plain(x)).mean(), POINT),
 }
 SLOW_CASES = {
+    "log of the loss ratio": (lambda x: mj.log_loss_ratio(bursty(x, 12)), POINT),
     "quantile of the time to overflow": (lambda x: mj.time_to_overflow(markov(x)).quantile(0.3), POINT),
     "overflow phase matrix": (lambda x: mj.overflow_phase_matrix(bursty(x), 1)[0, 0], POINT),
     "pmf of consecutive losses": (lambda x: mj.consecutive_losses(plain(x), 2).pmf([0, 3]), POINT),

@@ -30,6 +30,7 @@ _MAX_LINES = 4096
 _MAX_BLOCKS = 2**14
 _MAX_OUTPUTS = 2**13
 _ROUNDING = 2e-15
+_REACH = 25.0  # |Re s| times the lattice's step
 _SURVEY = np.concatenate([-np.geomspace(900, 1.5, 18), [-0.5, 0.3], np.geomspace(1, 4e4, BLOCK - 20)])
 
 
@@ -213,8 +214,9 @@ def _after_sum(
     ceiling = 30 * jnp.exp(state.bound) / time
     value, noise = sums[0].real, _ROUNDING * total + jnp.exp(-rule.damping()) * ceiling
     probed_harmonic = plain_rule(rule.shift, time, rule.stretch, rule.terms, ripple)[1]
-    cut = jnp.abs(sums[1])
-    beyond = jnp.abs(sums[2]) * jnp.where(on_lattice, 1, np.pi * probed_harmonic)
+    cut, probed = jnp.abs(sums[1:])
+    # The probed harmonic stands for all later ones, unless all it has found is rounding.
+    beyond = probed * jnp.where(on_lattice | (probed <= 2 * _ROUNDING * total), 1, np.pi * probed_harmonic)
     is_lead = (jnp.arange(use.size) == state.lead).reshape(use.shape)
     own = is_lead | use & (t >= 0.7 * time)[:, None] & (state.bound <= state.best + 1.5)
 
@@ -238,9 +240,8 @@ def _after_sum(
     lattice = lattice_rule(
         rule.shift, time, jnp.where(ripple.lattice > 0, ripple.lattice, time), terms, harmonics, stretch
     )
-    worthwhile = (
-        finer & (ripple.lattice > 0) & (ripple.lone | (lattice.size() <= jnp.minimum(8 * plain.size(), MAX_SAMPLES)))
-    )
+    affordable = lattice.size() <= jnp.minimum(jnp.where(finer, 8, 1) * plain.size(), MAX_SAMPLES)
+    worthwhile = (ripple.lattice > 0) & (finer & ripple.lone | (finer | wider) & affordable)
     refined = jax.tree.map(functools.partial(jnp.where, on_lattice | worthwhile), lattice, plain)
     refine = (wider | finer | drowned) & (refined.size() <= MAX_SAMPLES) & (harmonics <= MAX_HARMONICS)
 
@@ -248,7 +249,10 @@ def _after_sum(
     accurate = use & (error <= rtol * value) & (own | (cut + beyond <= 2 * goal))
     tolerable = own & (error <= jnp.maximum(atol, rtol * value))
     zero = use & negligible | tolerable & (value <= error)
-    settled, kept = accurate | own | zero, (accurate | tolerable) & ~zero
+    answered = accurate | tolerable | zero
+    failed = (is_lead & ~answered).any()
+    # An output that fails where the lead did not gets a line of its own.
+    settled, kept = answered | own & failed, answered & ~zero
     finished = state._replace(
         values=jnp.where(kept, value, jnp.where(zero, 0, state.values)),
         error=jnp.where(settled, state.line_error, state.error),
@@ -256,7 +260,12 @@ def _after_sum(
         rules=jax.tree.map(lambda rules, new: rules.at[state.lines].set(new), state.rules, rule),
         lines=state.lines + 1,
     )
-    return jax.tree.map(functools.partial(jnp.where, refine), state._replace(rule=refined), _next_line(finished, t))
+    # Right next to a jump the saddle point lies further out than the harmonics reach. A nearer line costs few digits.
+    reach = _REACH * time / jnp.where(ripple.lattice > 0, ripple.lattice, time)
+    nearer = failed & on_lattice & (jnp.abs(rule.shift) * time > 1.01 * reach)
+    surveyed = _next_line(state, t)._replace(surveys=0 * state.surveys + 1, grid=jnp.clip(_SURVEY, -reach, reach))
+    ended = jax.tree.map(functools.partial(jnp.where, nearer), surveyed, _next_line(finished, t))
+    return jax.tree.map(functools.partial(jnp.where, refine), state._replace(rule=refined), ended)
 
 
 def _sum_again(problem: Problem, state: _State, parameters: Any, t: Array) -> Array:

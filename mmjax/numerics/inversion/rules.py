@@ -74,8 +74,13 @@ def _taper_coefficients() -> np.ndarray:
 
 def _taper(x: Array) -> Array:
     """Falls smoothly from 1 at x = 0 to 0 at x = 1."""
-    coefficients = _taper_coefficients()
-    return jnp.cos(jnp.arccos(jnp.clip(2 * x - 1, -1, 1))[..., None] * np.arange(len(coefficients))) @ coefficients
+    y = jnp.clip(2 * x - 1, -1, 1)
+
+    def clenshaw(sums: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
+        return (coefficient + 2 * y * sums[0] - sums[1], sums[0]), None
+
+    last, before = lax.scan(clenshaw, (0 * y, 0 * y), jnp.asarray(_taper_coefficients()), reverse=True)[0]
+    return last - y * before
 
 
 @functools.cache

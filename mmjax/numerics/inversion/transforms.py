@@ -15,12 +15,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Complex, Float
 
 from .. import checks
-from .rules import BLOCK, DAMPING, MAX_HARMONICS, lattice_rule, samples
+from .rules import BLOCK, DAMPING, lattice_rule, samples
 
 MAX_TERMS = 2**16
 MAX_POINTS = 2**24
 MAX_INDEX = 10**7
-_AVERAGED = 11
+_MAX_POINTS_A_TIME = 2**17
+_AVERAGED, _HARMONICS = 11, 16
 _RTOL, _ATOL = 1e-7, 1e-9
 
 
@@ -56,21 +57,21 @@ def invert_laplace(
         period = checks.real_array("period", period, 0)
         period = checks.guard(period, (period > 0) & (period < np.inf), "period must be positive and finite.")
     length = BLOCK if terms is None else checks.whole_number("terms", terms, 1, MAX_TERMS)
+    flat, samples_a_term = time.ravel(), 1 if period is None else 2 * _HARMONICS + 11
+    longest = min(MAX_POINTS // max(time.size, 1), _MAX_POINTS_A_TIME) // samples_a_term
+    if length > longest:
+        raise ValueError(f"t and terms ask for over {MAX_POINTS:,} points. Invert the times in parts, or lower terms.")
     while True:
-        harmonics = 0 if period is None else min(max(length // 12, 4) * 4, MAX_HARMONICS)
-        if time.size * length * (2 * harmonics + 12 * (harmonics > 0) + 1) > MAX_POINTS:
-            raise ValueError(f"t has so many times that over {MAX_POINTS:,} points are needed. Invert them in parts.")
-        s, weights = (
-            _euler(time.ravel(), length) if period is None else _lattice(time.ravel(), period, length, harmonics)
-        )
+        s, weights = _euler(flat, length) if period is None else _lattice(flat, period, length)
         values = _checked_result("transform", transform(s.ravel()), s.size)
-        result, ok = _summed(values.reshape(*values.shape[:-1], *s.shape), weights)
-        if checks.is_traced(ok) or ok.all() or terms is not None or 2 * length > MAX_TERMS or jnp.isnan(values).any():
+        result, ok = _summed(values.reshape(*values.shape[:-1], *s.shape), weights, jnp.exp(-s[:, 0].real * flat))
+        if checks.is_traced(ok) or ok.all() or terms is not None or 2 * length > longest or jnp.isnan(values).any():
             break
         length *= 2
     message = (
         "The series for f(t) does not converge. transform must be finite for Re s > 0, and f smooth near t. If f "
-        "jumps at the multiples of one time, pass that as period; if you set terms, raise it."
+        "jumps at the multiples of one time, pass that as period; if you set terms, raise it; "
+        "if t has thousands of times, invert them in parts."
     )
     return checks.guard(result, ok, message).reshape(result.shape[:-1] + time.shape)
 
@@ -92,22 +93,24 @@ def _euler(t: Float[Array, " times"], terms: int) -> tuple[Array, Array]:
     return jnp.asarray(DAMPING / 2 + 1j * np.pi * j) / t[:, None], np.exp(DAMPING / 2) * weights[:, None] / t[:, None]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _lattice(t: Float[Array, " times"], period: Float[Array, ""], terms: int, harmonics: int) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=2)
+def _lattice(t: Float[Array, " times"], period: Float[Array, ""], terms: int) -> tuple[Array, Array]:
     def at(time: Array) -> tuple[Array, Array]:
         fixed, step = lax.stop_gradient((time, period))
         step = step / jnp.ceil(step / fixed)
-        rule = lattice_rule(jnp.zeros(()), fixed, step, terms, harmonics)
-        s, weights = samples(rule, jnp.arange(terms * (2 * harmonics + 11)), time[None])
+        rule = lattice_rule(jnp.zeros(()), fixed, step, terms, _HARMONICS)
+        s, weights = samples(rule, jnp.arange(terms * (2 * _HARMONICS + 11)), time[None])
         return s, weights[:, 0] * jnp.exp(s[0].real * time)
 
     return jax.vmap(at, out_axes=(0, 1))(t)
 
 
 @jax.jit
-def _summed(values: Complex[Array, "*batch times n"], weights: Complex[Array, "sums times n"]) -> tuple[Array, Array]:
+def _summed(
+    values: Complex[Array, "*batch times n"], weights: Complex[Array, "sums times n"], damping: Float[Array, " times"]
+) -> tuple[Array, Array]:
     sums = jnp.einsum("...tn,ktn->k...t", values, weights)
-    typical = np.exp(-DAMPING / 2) * (jnp.abs(values) * jnp.abs(weights[0])).sum(-1)
+    typical = damping * (jnp.abs(values) * jnp.abs(weights[0])).sum(-1)
     return sums[0].real, jnp.abs(sums[1:]).sum(0) <= _RTOL * jnp.abs(sums[0].real) + _ATOL * typical
 
 
