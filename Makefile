@@ -8,10 +8,10 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-all: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist worksteal -m ""
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

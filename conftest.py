@@ -12,6 +12,8 @@ import fitting
 import mmjax
 
 os.environ["MPLBACKEND"] = "Agg"
+# Compiling is most of the tests' time. `make test-all` runs them on optimized code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
 
 

@@ -43,6 +43,7 @@ def prose(thing):
     """The docstring without its examples, and with its argument lists as Markdown lists."""
     text = re.split(r"\n*(?:Examples?:\n\s*)?>>> ", inspect.getdoc(thing) or "")[0]
     text = re.sub(r"^    (\w[\w, ]*): ", r"- `\1`: ", text, flags=re.MULTILINE)
+    text = re.sub(r"^ {8}(?=\S)", "  ", text, flags=re.MULTILINE)
     return re.sub(r"^(Args|Attributes|Returns|Raises):\n", r"\1:\n\n", text, flags=re.MULTILINE).strip()
 
 

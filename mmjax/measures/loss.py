@@ -101,7 +101,5 @@ def _until(queue: Queue, band: int | None, phase: Array | None, t: Array, start:
     ratio = time_domain.at_most_one(lost / in_chunks(jax.vmap(offered), times, 256)[:, None])
     excess = stages.excess_rates(D) @ initial
     at_once = excess[np.minimum(buffers - start, len(excess) - 1)] / jnp.where(excess[0] > 0, excess[0], 1)
-    ratio = checks.poison(
-        jnp.where(wanted, ratio, at_once), ~jnp.isnan(t.reshape(-1, 1) + at_once + queue.service._moment(1))
-    )
+    ratio = checks.poison(jnp.where(wanted, ratio, at_once), ~jnp.isnan(t.reshape(-1, 1) + initial.sum()))
     return arguments.after_buffers((ratio, error * time_domain.BAND_SLACK), t.shape)

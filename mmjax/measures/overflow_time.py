@@ -192,7 +192,7 @@ def _inverse(queue: Queue, band: int | None, phase: Array | None, t: Array, kind
     early = jnp.where(flat == 0, flat, 0) * at_once + (flat > 0)
     outside = jnp.where(kind == PDF, at_once * (flat == 0), jnp.where(kind == CDF, early, 1 - early))
     values = jnp.where(kind == PDF, values, time_domain.at_most_one(values))
-    values = checks.poison(jnp.where(wanted, values, outside), ~jnp.isnan(flat + at_once + queue.service._moment(1)))
+    values = checks.poison(jnp.where(wanted, values, outside), ~jnp.isnan(flat + initial.sum()))
     return arguments.after_buffers((values, error * time_domain.BAND_SLACK), t.shape)
 
 

@@ -128,11 +128,14 @@ def _run(
     queue: Queue,
     *args: Any,
 ) -> tuple[Any, Array]:
-    value, error = kernel(queue._checked(), band, *args, *static)
+    queue = queue._checked()
+    value, error = kernel(queue, band, *args, *static)
+    # Some results, such as those at time 0, would not show a bad parameter by themselves.
+    bad = jnp.isnan(sum(leaf.sum() for leaf in jax.tree.leaves(queue)))
     short = (error > TOLERANCE) & (checking and band is not None and band < max(buffer_sizes(queue)) - 1)
 
     def finish(x: Array) -> Array:
-        x = poison(x, ~(short.reshape(short.shape + (1,) * (x.ndim - short.ndim)) | jnp.isnan(x)))
+        x = poison(x, ~(short.reshape(short.shape + (1,) * (x.ndim - short.ndim)) | jnp.isnan(x) | bad))
         return x if isinstance(queue.buffer, tuple) else x[0]
 
     return jax.tree.map(finish, value), short.any()
