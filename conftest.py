@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 import sys
 
@@ -14,6 +15,7 @@ import mmjax
 os.environ["MPLBACKEND"] = "Agg"
 # Compiling is most of the tests' time. `make test-all` runs them on optimized code.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and each full collection walks them all
 jax.config.update("jax_enable_x64", True)
 
 

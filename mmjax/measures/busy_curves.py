@@ -114,7 +114,7 @@ def curves(
         floor = floor / lax.stop_gradient(time_domain.has_length(t)[1][:, None])
     inside, times = time_domain.has_length(t)
     # With one place a busy period is one service.
-    longest = jnp.tile(jnp.where(np.atleast_1d(queue.buffer) == 1, service._longest(), np.inf), len(kinds))
+    longest = jnp.tile(jnp.where(np.reshape(queue.buffer or 0, -1) == 1, service._longest(), np.inf), len(kinds))
     ended = given >= longest * jnp.where((kind == DENSITY) & has_atoms(service), 1 + ON_JUMP, 1 - ON_JUMP)
     inverted = wanted & (inside & begun)[:, None] & counts & ~ended
     problem = Problem(functools.partial(_columns, band=band), time_domain.ripple)

@@ -10,7 +10,7 @@ import jax
 
 from .checks import is_traced
 
-_WANTED = {
+_WANTED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles in about half the time
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # sharing a small kernel out costs more than it saves
