@@ -59,7 +59,7 @@ def accuracy():
     exact = {}
     options = [{"family": family, "on": on, "busy_buffer": 80 if on == "exact" else None} for family, on in MODELS]
     table("Model", ((f"{model['family']}, {model['on']}", errors(**model)) for model in options))
-    table("Load of the second server", ((load, errors(0.8 * load)) for load in (0.2, 0.4, 0.6, 0.8, 0.85)))
+    table("Load of the second server", ((load, errors(0.8 * load)) for load in (0.2, 0.4, 0.6, 0.8)))
     table("First rate, off_mean", ((f"{nu}, {z}", errors(0.45, z, (nu, 0.8))) for nu, z in ((0.6, 5), (3, 5), (3, 20))))
 
     slow = mj.one_burst(0.45, 0.5, 100.0)

@@ -140,7 +140,7 @@ def test_effective_bandwidth_of_batches():
 
 def test_admission():
     target = {"capacity": 10.0, "buffer": 10.0, "overflow_probability": 1e-6}
-    each = np.linalg.eigvals(np.diag(VOICE.rates) + np.asarray(VOICE.Q) * 10 / np.log(1e6)).max()
+    each = np.linalg.eigvals(np.diag(VOICE.rates) + np.asarray(VOICE.Q) * 10 / np.log(1e6)).real.max()
     most = int(10 / each)
     assert mj.max_sources(VOICE, **target) == most
     assert mj.max_sources(VOICE, **target, background=VOICE, counts=5) == most - 5

@@ -23,8 +23,8 @@ FLOOR = 1e-11
 # Early overflows come from services with unusually many arrivals, so inversions start from a wider band.
 HEADROOM = 2
 NO_CONVERGENCE = (
-    "The inversion cannot reach its accuracy at this argument. With Discrete service times that share no coarse "
-    "step, this happens at and next to sums of them, where the result jumps: move the argument off such a sum, or "
+    "The inversion cannot reach its accuracy at this argument. With Discrete or Uniform times that share no "
+    "coarse step, this happens at and next to sums of them, where the result jumps: move the argument off such a sum, or "
     "round the times to a common step."
 )
 OPTIONS: dict[str, Any] = {"headroom": HEADROOM, "failure": NO_CONVERGENCE}
