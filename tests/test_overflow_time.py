@@ -56,6 +56,16 @@ def test_ip_traffic_where_the_closed_form_has_no_digit():
     assert_allclose(mj.time_to_overflow(queue).mean(), expected, rtol=1e-10)
 
 
+def test_forty_phases_that_lump_into_two():
+    # Each phase of the small model is split into twenty that change among themselves.
+    small, mixing = two_phases(), np.random.default_rng(0).random((40, 40)) * np.kron(np.eye(2), np.ones((20, 20)))
+    generator = np.kron(small.Q, np.eye(20)) + mixing - np.diag(mixing.sum(1))
+    queue = mj.Queue(mj.MMPP(generator, np.repeat(small.rates, 20)), mj.Deterministic(0.1), 12)
+    with mp.workdps(40):
+        expected = float(Oracle(small, queue.service, 12).sf_laplace(12))
+    assert_allclose(mj.time_to_overflow(queue).mean(), expected, rtol=1e-10)
+
+
 def test_log_mean_goes_on_past_float64():
     overflow = mj.time_to_overflow(mj.Queue(mj.Poisson(1.0), mj.Exponential(2.0), [10, 5000]))
     assert_allclose(overflow.mean(), [2**11 - 12, np.inf], rtol=1e-13)

@@ -24,8 +24,8 @@ FLOOR = 1e-11
 HEADROOM = 2
 NO_CONVERGENCE = (
     "The inversion cannot reach its accuracy at this argument. With Discrete or Uniform times that share no "
-    "coarse step, this happens at and next to sums of them, where the result jumps: move the argument off such a sum, or "
-    "round the times to a common step."
+    "coarse step, this happens at and next to sums of them, where the result jumps: move the argument off such a "
+    "sum, or round the times to a common step."
 )
 OPTIONS: dict[str, Any] = {"headroom": HEADROOM, "failure": NO_CONVERGENCE}
 

@@ -35,7 +35,7 @@ def solve_transient(
     """
     size = len(rates)
     table = jnp.concatenate([rates, exit[:, None], rhs.reshape(size, -1)], axis=1)
-    solved = _eliminate(table) if size <= 2 * _PANEL else _eliminate_by_panels(table)
+    solved = _eliminate(table) if size <= _PANEL else _eliminate_by_panels(table)
     return solved.reshape(rhs.shape)
 
 
@@ -57,7 +57,8 @@ def _eliminate(table: Inexact[Array, "m width"]) -> Inexact[Array, "m columns"]:
 def _eliminate_by_panels(table: Inexact[Array, "m width"]) -> Inexact[Array, "m columns"]:
     """The same with a panel of pivots at a time, which turns the work into matrix products."""
     size = len(table)
-    extra = -size % _PANEL
+    width = _PANEL if size > 4 * _PANEL else _PANEL // 2
+    extra = -size % width
     padded = size + extra
     exit = jnp.pad(table[:, size : size + 1], ((0, extra), (0, 0)), constant_values=1)
     table = jnp.hstack(
@@ -66,14 +67,14 @@ def _eliminate_by_panels(table: Inexact[Array, "m width"]) -> Inexact[Array, "m 
     columns = np.arange(table.shape[1])
 
     def panel(table: Array, first: Array) -> tuple[Array, None]:
-        rows = lax.dynamic_slice_in_dim(table, first, _PANEL)
-        within = lax.dynamic_slice_in_dim(rows, first, _PANEL, axis=1)
-        rows = jnp.where(columns >= first + _PANEL, rows, 0)
-        rows = solve_transient(within, rows[:, : padded + 1].sum(1), jnp.eye(_PANEL)) @ rows
-        table = table + lax.dynamic_slice_in_dim(table, first, _PANEL, axis=1) @ rows
+        rows = lax.dynamic_slice_in_dim(table, first, width)
+        within = lax.dynamic_slice_in_dim(rows, first, width, axis=1)
+        rows = jnp.where(columns >= first + width, rows, 0)
+        rows = solve_transient(within, rows[:, : padded + 1].sum(1), jnp.eye(width)) @ rows
+        table = table + lax.dynamic_slice_in_dim(table, first, width, axis=1) @ rows
         return lax.dynamic_update_slice_in_dim(table, rows, first, axis=0), None
 
-    return lax.scan(panel, table, jnp.arange(0, padded, _PANEL))[0][:size, padded + 1 :]
+    return lax.scan(panel, table, jnp.arange(0, padded, width))[0][:size, padded + 1 :]
 
 
 @jax.jit

@@ -83,8 +83,7 @@ def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, for
             f"buffer {top:,} with {size} phases would take {lane_bytes / 2**30:.0f} GiB, past the limit of "
             f"{MAX_BYTES // 2**30} GiB. Use a smaller buffer or fewer phases."
         )
-    width = _LANES if dtype.itemsize * band <= 320 else _LANES // 2 if dtype.itemsize * band <= 800 else _LANES // 4
-    width = width if size <= small.TINY else 4
+    width = _lanes_at_once(size, band * dtype.itemsize)
 
     def kernel(chain: Chain, *extra: Any, differentiated: bool) -> Any:
         return read(_scan(chain, max(top - 1, 1), forward, differentiated), chain, *extra)
@@ -92,6 +91,13 @@ def on_levels(read: Callable[..., Any], chain: Chain, top: int, *extra: Any, for
     arguments = jax.tree.map(lambda x: x[..., None], (Chain(*(x.astype(dtype) for x in chain)), *extra))
     results = lanewise(kernel, int(np.clip(_BLOCK_BYTES // lane_bytes, 1, width)))(*arguments)
     return jax.tree.map(lambda x: x[..., 0], results)
+
+
+def _lanes_at_once(size: int, band_bytes: int) -> int:
+    """As many as keep a level in the cache. Larger matrices go to BLAS, for which lanes only add transposes."""
+    if size > small.TINY:
+        return 4 if size <= 32 else 1
+    return _LANES if band_bytes <= 320 else _LANES // 2 if band_bytes <= 800 else _LANES // 4
 
 
 def _scan(chain: Chain, levels: int, forward: bool, differentiated: bool) -> Levels:

@@ -39,10 +39,10 @@ CASES = {
     "moments and transform of the time to overflow": (moments, POINT),
     "cdf of the time to overflow": (lambda x: mj.time_to_overflow(markov(x)).cdf(jnp.array([0, 3]) * x[1] ** 2), POINT),
     "loss ratio and queue length": (steady, POINT),
-    "overflow period and consecutive losses": (spells, POINT),
     "waiting time": (lambda x: mj.waiting_time(plain(x)).mean(), POINT),
 }
 SLOW_CASES = {
+    "overflow period and consecutive losses": (spells, POINT),
     "log of the loss ratio": (lambda x: mj.log_loss_ratio(bursty(x, 12)), POINT),
     "quantile of the time to overflow": (lambda x: mj.time_to_overflow(markov(x)).quantile(0.3), POINT),
     "overflow phase matrix": (lambda x: mj.overflow_phase_matrix(bursty(x), 1)[0, 0], POINT),
