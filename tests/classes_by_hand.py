@@ -84,7 +84,8 @@ class Chain:
 class Line(Chain):
     """A `Queue` with phase-type service. A state is (length, arrival phase, speed, the busy servers' phases)."""
 
-    def __init__(self, queue, buffer=None):
+    def __init__(self, queue, buffer=None, inherited=()):
+        """It has the states that an empty queue can reach, and those that the `inherited` ones can."""
         self.queue, self.buffer = queue, buffer or queue.buffer
         self.alpha, self.T, self.exits = (
             np.asarray(x) for x in (queue.service.alpha, queue.service.T, queue.service.exit_rates)
@@ -95,7 +96,8 @@ class Line(Chain):
         self.source = source_moves(queue.arrivals)
         self.first = np.kron(queue.arrivals.stationary(), speeds.stationary())
         empty = itertools.product([0], range(queue.arrivals.phases), range(len(self.Q)), [()])
-        super().__init__(empty, self.from_state)
+        inherited = (x if len(x) == 4 else (*x, (0,) * min(x[0], queue.servers)) for x in inherited)
+        super().__init__(dict.fromkeys([*empty, *inherited]), self.from_state)
         self.first = np.pad(self.first, (0, len(self.states) - len(self.first)))
         self.lengths = np.array([state[0] for state in self.states])
 
@@ -307,11 +309,14 @@ class ByHand:
     """A `Schedule`. Its distributions have a last state for the paths that have ended."""
 
     def __init__(self, schedule, buffer=None):
-        self.chains = [Line(queue, buffer) for queue in schedule.queues]
         self.durations = np.asarray(schedule.durations)
         # With exponential service the number of busy servers is no part of the state.
         key = (lambda state: state[:3]) if schedule.queues[0].service.phases == 1 else (lambda state: state)
-        common = list(dict.fromkeys(key(state) for chain in self.chains for state in chain.states))
+        # A slot can be left a longer line than its own drop curve would let in.
+        inherited, common = None, []
+        while common != inherited:
+            inherited, self.chains = common, [Line(queue, buffer, common) for queue in schedule.queues]
+            common = list(dict.fromkeys(key(state) for chain in self.chains for state in chain.states))
         self.places = [np.eye(len(common) + 1)[[*(common.index(key(x)) for x in c.states), -1]] for c in self.chains]
         self.lengths = np.array([state[0] for state in common])
         self.first = np.append(self.chains[0].first, 0) @ self.places[0]
