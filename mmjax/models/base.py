@@ -33,11 +33,12 @@ class Model(Frozen):
     A rule is a condition and the message for its failure. Rules use operators and array methods alone, so that
     one on concrete values is decided by NumPy, and raises, even inside `jit`.
 
-    A subclass lists its real parameters in `_ranks`, with the number of axes of each (None for any), and fills in
-    the hooks below.
+    A subclass lists its real parameters in `_ranks`, with the number of axes of each (None for any), and names in
+    `_probabilities` those that sum to 1. It fills in the hooks below.
     """
 
     _ranks: ClassVar[dict[str, int | None]] = {}
+    _probabilities: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -64,11 +65,11 @@ class Model(Frozen):
 
     def _entry_rules(self) -> Rules:
         """Conditions on the constructor's arguments, before they are tidied."""
-        yield from ()
+        return (sums_to_one(name, getattr(self, name)) for name in self._probabilities)
 
     def _tidied(self) -> dict[str, Array]:
         """The parameters that follow from the others: rebuilt diagonals and rescaled probabilities."""
-        return {}
+        return {name: normalized(getattr(self, name)) for name in self._probabilities}
 
 
 AnyModel = TypeVar("AnyModel", bound=Model)

@@ -130,10 +130,6 @@ class MarkedMAP(Marked):
         others = jnp.delete(self.marks, c, 0).sum(0)
         return MAP(with_diagonal(self.D0 + others, self.marks[c].sum(1)), self.marks[c])
 
-    @property
-    def phases(self) -> int:
-        return self.D0.shape[-1]
-
     def _by_class(self) -> ByClass:
         return jnp.stack([jnp.zeros_like(self.marks).at[0].set(self.D0), self.marks], 1)
 

@@ -58,6 +58,7 @@ class BatchPoisson(ArrivalProcess):
     batch_rate: Float[Array, ""]
     size_probs: Float[Array, " sizes"]
     _ranks: ClassVar = {"batch_rate": 0, "size_probs": 1}
+    _probabilities = ("size_probs",)
 
     def __init__(self, rate: ArrayLike, size_probs: Numbers) -> None:
         self._build(batch_rate=rate, size_probs=size_probs)
@@ -70,12 +71,6 @@ class BatchPoisson(ArrivalProcess):
         yield base.positive("rate", self.batch_rate)
         yield base.not_negative("size_probs", self.size_probs)
         yield self.size_probs[1:].sum() > 0, "size_probs gives no arrivals: its first entry is for batches of size 0."
-
-    def _entry_rules(self) -> Rules:
-        yield base.sums_to_one("size_probs", self.size_probs)
-
-    def _tidied(self) -> dict[str, Array]:
-        return {"size_probs": base.normalized(self.size_probs)}
 
     def _faster(self, factor: Float[Array, ""]) -> Self:
         return replace(self, batch_rate=self.batch_rate * factor)
@@ -182,10 +177,6 @@ class MAP(ArrivalProcess):
 
     def _tidied(self) -> dict[str, Array]:
         return {"D0": with_diagonal(self.D0, self.D1.sum(1))}
-
-    @property
-    def phases(self) -> int:
-        return self.D0.shape[-1]
 
 
 class BMAP(ArrivalProcess):

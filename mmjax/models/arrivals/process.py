@@ -66,7 +66,7 @@ class ArrivalProcess(Model):
     @property
     def phases(self) -> int:
         """The number of phases, m."""
-        raise NotImplementedError
+        return self.D0.shape[-1]
 
     @property
     def max_batch(self) -> int:

@@ -89,6 +89,7 @@ class Discrete(BoundedLaw):
     times: Float[Array, " n"]
     probs: Float[Array, " n"]
     _ranks: ClassVar = {"times": 1, "probs": 1}
+    _probabilities = ("probs",)
     _form: ClassVar[Form] = Form.ATOMIC
 
     def __init__(self, times: Numbers, probs: Numbers) -> None:
@@ -103,12 +104,6 @@ class Discrete(BoundedLaw):
         yield base.not_negative("times", self.times)
         yield base.not_negative("probs", self.probs)
         yield (self.times * self.probs).sum() > 0, "times must hold a positive time that has a positive probability."
-
-    def _entry_rules(self) -> Rules:
-        yield base.sums_to_one("probs", self.probs)
-
-    def _tidied(self) -> dict[str, Array]:
-        return {"probs": base.normalized(self.probs)}
 
     def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
         return counting.mixture(lambda time: uniformization.constant_time(D, time, band, s, r), self.probs, self.times)

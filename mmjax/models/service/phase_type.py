@@ -47,7 +47,7 @@ class PhaseTypeLaw(ServiceLaw):
     @property
     def phases(self) -> int:
         """The number of phases, p."""
-        raise NotImplementedError
+        return self.exit_rates.shape[-1]
 
     def _at_zero(self) -> tuple[Scalar, Scalar]:
         return 0.0, self.alpha @ self.exit_rates
@@ -107,6 +107,7 @@ class PhaseType(PhaseTypeLaw):
     alpha: Float[Array, " p"]  # type: ignore[assignment]
     T: Float[Array, "p p"]  # type: ignore[assignment]
     _ranks: ClassVar = {"alpha": 1, "T": 2}
+    _probabilities = ("alpha",)
 
     def __init__(self, alpha: Numbers, T: Numbers) -> None:
         self._build(alpha=alpha, T=T)
@@ -123,15 +124,12 @@ class PhaseType(PhaseTypeLaw):
         )
 
     def _entry_rules(self) -> Rules:
-        yield base.sums_to_one("alpha", self.alpha)
+        yield from super()._entry_rules()
         exits = self.T.sum(1) < 1e-14 * self.T.diagonal()
         yield (
             (base.reachable(self.T) & exits).any(1).all(),
             "T has phases from which the time never ends. Each must lead to a row that sums to less than zero.",
         )
-
-    def _tidied(self) -> dict[str, Array]:
-        return {"alpha": base.normalized(self.alpha)}
 
     @property
     def exit_rates(self) -> Float[Array, " p"]:

@@ -93,6 +93,7 @@ class HyperExponential(PhaseTypeLaw):
     probs: Float[Array, " p"]
     rates: Float[Array, " p"]
     _ranks: ClassVar = {"probs": 1, "rates": 1}
+    _probabilities = ("probs",)
 
     def __init__(self, probs: Numbers, rates: Numbers) -> None:
         self._build(probs=probs, rates=rates)
@@ -105,12 +106,6 @@ class HyperExponential(PhaseTypeLaw):
         yield base.not_negative("probs", self.probs)
         yield base.positive("rates", self.rates)
 
-    def _entry_rules(self) -> Rules:
-        yield base.sums_to_one("probs", self.probs)
-
-    def _tidied(self) -> dict[str, Array]:
-        return {"probs": base.normalized(self.probs)}
-
     @derived
     def alpha(self) -> Float[Array, " p"]:
         return self.probs
@@ -118,10 +113,6 @@ class HyperExponential(PhaseTypeLaw):
     @property
     def exit_rates(self) -> Float[Array, " p"]:
         return self.rates
-
-    @property
-    def phases(self) -> int:
-        return self.rates.shape[-1]
 
     def _counts(self, D: Series, band: int, s: Discount = None, r: Discount = None) -> Counts:
         return counting.mixture(lambda rate: counting.exponential_time(D, rate, band, s, r), self.probs, self.rates)
