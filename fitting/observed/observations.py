@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 import mmjax as mj
 from fitting import inputs
+from mmjax.models.base import require_type
 from mmjax.numerics.checks import Numbers
 
 MAX_INTERVALS = 200_000
@@ -133,8 +134,7 @@ def _store(observation: object, **fields: Any) -> None:
 
 
 def _require_service(service: object) -> None:
-    if not isinstance(service, mj.ServiceLaw):
-        raise TypeError(f"service must be a service law, such as Deterministic(time), not {type(service).__name__}.")
+    require_type("service", service, mj.ServiceLaw, "a service law, such as Deterministic(time)")
 
 
 def _column(name: str, values: Numbers, length: int | None = None) -> Float[np.ndarray, " intervals"]:

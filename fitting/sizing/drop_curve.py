@@ -18,6 +18,7 @@ from scipy import optimize
 import mmjax as mj
 from fitting import inputs
 from fitting.results import FitWarning
+from mmjax.models.base import require_type
 from mmjax.models.queue import EVERY_OPTION
 
 Curve = Float[np.ndarray, " buffer"]
@@ -59,8 +60,7 @@ def tune_drop(queue: mj.Queue, objective: Callable[[mj.Queue], ArrayLike], *, ma
     >>> print(fitting.tune_drop(queue, cost).drop.round(3))
     [0. 0. 0. 0. 1. 1.]
     """
-    if not isinstance(queue, mj.Queue):
-        raise TypeError(f"queue must be a Queue(arrivals, service, buffer), not {type(queue).__name__}.")
+    require_type("queue", queue, mj.Queue, "a Queue(arrivals, service, buffer)")
     if inputs.traced(queue):
         raise TypeError(
             "queue is traced, but tune_drop makes decisions as it goes: call it outside jit, vmap and grad."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from types import UnionType
 from typing import ClassVar, TypeVar
 
 import jax
@@ -184,6 +185,11 @@ def one_closed_class(name: str, generator: Float[Array, "m m"], activity: Float[
         (recurrent & (activity > 0)).any(),
         "The source has no arrivals in the long run. Give a positive rate to a phase that it keeps returning to.",
     )
+
+
+def require_type(name: str, value: object, kind: type | UnionType, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {wanted}, not {type(value).__name__}.")
 
 
 def require_square(name: str, matrix: Array) -> int:

@@ -16,7 +16,7 @@ from ..numerics.checks import StaticValueError, also_in_float32, guard, is_trace
 from ..numerics.frozen import replace, shown
 from .arrivals.classes import class_names, position
 from .arrivals.process import ArrivalProcess
-from .base import Model, Rules, not_negative
+from .base import Model, Rules, not_negative, require_type
 from .buffers import MAX_BUFFER, Packets, buffer_sizes, static_bound
 from .fluid import MMRP
 from .service.laws import ServiceLaw
@@ -114,22 +114,13 @@ class Queue(Model):
         limits: Mapping[str, ArrayLike] | None = None,
         speeds: MMRP | None = None,
     ) -> None:
-        if not isinstance(arrivals, ArrivalProcess):
-            raise TypeError(
-                f"arrivals must be an arrival model, such as Poisson or MMPP, not {type(arrivals).__name__}."
-            )
-        if not isinstance(service, ServiceLaw):
-            raise TypeError(
-                f"service must be a service law, such as Deterministic(time), not {type(service).__name__}."
-            )
-        if not isinstance(patience, Exponential | None):
-            raise TypeError(f"patience must be Exponential(rate) or None, not {type(patience).__name__}.")
+        require_type("arrivals", arrivals, ArrivalProcess, "an arrival model, such as Poisson or MMPP")
+        require_type("service", service, ServiceLaw, "a service law, such as Deterministic(time)")
+        require_type("patience", patience, Exponential | None, "Exponential(rate) or None")
         if not isinstance(batches, str) or batches not in ("partial", "whole"):
             raise ValueError(f'batches must be "partial" or "whole", but got {batches!r}.')
-        if not isinstance(limits, Mapping | None):
-            raise TypeError(f'limits must be a dict such as {{"bulk": 60}}, not {type(limits).__name__}.')
-        if not isinstance(speeds, MMRP | None):
-            raise TypeError(f"speeds must be MMRP(Q, rates) or None, not {type(speeds).__name__}.")
+        require_type("limits", limits, Mapping | None, 'a dict such as {"bulk": 60}')
+        require_type("speeds", speeds, MMRP | None, "MMRP(Q, rates) or None")
 
         def for_classes(argument: str, kind: type, given: Mapping[str, ArrayLike]) -> dict | None:
             names = class_names(arrivals)

@@ -14,7 +14,7 @@ from ..distributions.arguments import MAX_LOAD
 from ..models.arrivals.markovian import BMAP, MAP, Poisson
 from ..models.arrivals.process import ArrivalProcess
 from ..models.arrivals.superposition import superpose
-from ..models.base import checked
+from ..models.base import checked, require_type
 from ..models.queue import Queue
 from ..models.service.phase_type import Exponential
 from ..numerics import checks
@@ -224,8 +224,7 @@ def _solve(
 
 
 def require_arrivals(name: str, source: object) -> None:
-    if not isinstance(source, ArrivalProcess):
-        raise TypeError(f"{name} must be an arrival model, such as Poisson or one_burst, not {type(source).__name__}.")
+    require_type(name, source, ArrivalProcess, "an arrival model, such as Poisson or one_burst")
 
 
 def checked_rates(service_rates: checks.Numbers) -> Float[Array, " servers"]:

@@ -53,8 +53,7 @@ class Classes(Marked):
 
     def __init__(self, /, **sources: ArrivalProcess) -> None:
         for name, source in sources.items():
-            if not isinstance(source, ArrivalProcess):
-                raise TypeError(f"The class {name!r} must be an arrival model, not {type(source).__name__}.")
+            base.require_type(f"The class {name!r}", source, ArrivalProcess, "an arrival model")
         self._build(classes=_checked_names(sources), sources=tuple(sources.values()))
 
     def _check_shapes(self) -> None:

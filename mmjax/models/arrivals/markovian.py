@@ -16,7 +16,6 @@ from ...numerics.gth import off_diagonal, with_diagonal
 from .. import base
 from ..base import Model, Rules
 from ..service import laws
-from ..service.laws import ServiceLaw
 from ..service.phase_type import PhaseTypeLaw
 from .process import ArrivalProcess, derived
 
@@ -232,7 +231,7 @@ class Renewal(ArrivalProcess):
     phase_type: PhaseTypeLaw
 
     def __init__(self, phase_type: PhaseTypeLaw) -> None:
-        if not (isinstance(phase_type, ServiceLaw) and laws.is_phase_type(phase_type)):
+        if not isinstance(phase_type, PhaseTypeLaw):
             raise TypeError(
                 "phase_type must be an Exponential, Erlang, HyperExponential or PhaseType, "
                 f"but got {type(phase_type).__name__}."

@@ -13,8 +13,6 @@ from ...numerics import checks
 from ...numerics.gth import with_diagonal
 from ...numerics.idioms import broadcasting
 from ..base import MAX_PHASES, checked, positive_scalar, require_size
-from ..service import laws
-from ..service.laws import ServiceLaw
 from ..service.phase_type import Exponential, PhaseTypeLaw
 from ..service.stages import HyperExponential
 from .markovian import MMPP
@@ -43,7 +41,7 @@ def one_burst(rate: ArrayLike, burstiness: ArrayLike, off_mean: ArrayLike, on: P
         "burstiness must lie in [0, 1): it is the share of time spent OFF, or 1 − rate / peak rate.",
     )
     on = Exponential(1.0) if on is None else on
-    if not (isinstance(on, ServiceLaw) and laws.is_phase_type(on)):
+    if not isinstance(on, PhaseTypeLaw):
         raise TypeError(
             "on must be a phase-type law (Exponential, Erlang, HyperExponential, PhaseType or truncated_power_tail), "
             f"but got {type(on).__name__}."
