@@ -13,8 +13,7 @@ from ...numerics import checks
 from ...numerics.gth import with_diagonal
 from ...numerics.idioms import broadcasting
 from ..base import MAX_PHASES, checked, positive_scalar, require_size
-from ..service.phase_type import Exponential, PhaseTypeLaw
-from ..service.stages import HyperExponential
+from ..service.phase_type import Exponential, HyperExponential, PhaseTypeLaw
 from .markovian import MMPP
 
 # Relative to the squared mean, a spread this small is rounding in the moments: the law is exponential.
