@@ -7,6 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+# What is due at exactly t, a departure or an atom of constant service, has happened by t in spite of rounding.
+JUST_AFTER = 1 + 1e-11
+
 
 class Estimate(NamedTuple):
     """A simulated `value` and its `standard_error`, as arrays of one shape."""
@@ -95,11 +98,11 @@ class SimulatedDistribution:
 
     def cdf(self, x: ArrayLike) -> Estimate:
         """P(X ≤ x)."""
-        return self._each("x", x, lambda cell, x: cell.fraction(cell.value <= _just_above(x), self._runs))
+        return self._each("x", x, lambda cell, x: cell.fraction(cell.value <= x * JUST_AFTER, self._runs))
 
     def sf(self, x: ArrayLike) -> Estimate:
         """P(X > x)."""
-        return self._each("x", x, lambda cell, x: cell.fraction(cell.value > _just_above(x), self._runs))
+        return self._each("x", x, lambda cell, x: cell.fraction(cell.value > x * JUST_AFTER, self._runs))
 
     def pmf(self, k: ArrayLike) -> Estimate:
         """P(X = k), for a count."""
@@ -142,8 +145,3 @@ def _probabilities(name: str, argument: ArrayLike) -> np.ndarray:
     if p.dtype.kind not in "iuf" or not ((p >= 0) & (p <= 1)).all():
         raise ValueError(f"{name} must be probabilities from 0 to 1, not {argument!r}.")
     return p
-
-
-def _just_above(x: float) -> float:
-    """Constant service gives atoms, which rounding must not move past x."""
-    return x * (1 + 1e-11)

@@ -121,6 +121,7 @@ class Events(NamedTuple):
     end: Any
     length: Any  # packets in the queue during the interval
     workload: Any  # the service that they still need when it begins
+    full: Any  # whether the buffer is full meanwhile
     offered: Any  # whether the event offers a packet
     work: Any  # that packet's service time
     lost: Any
@@ -246,6 +247,7 @@ def event(station: Station, now: Run, chance: tuple[Float[Array, " laws"], Draws
         end=clock,
         length=jnp.sum(now.lengths * station.watched),
         workload=now.workload,
+        full=was_full,
         offered=offered & entry(station.watched, kind),
         work=packet.work,
         lost=lost & entry(station.watched, kind),

@@ -16,7 +16,7 @@ from ..models.queue import Queue
 from ..models.schedule import Schedule
 from ..models.service.laws import is_phase_type
 from . import observe
-from .estimates import Estimate, Observations, SimulatedDistribution
+from .estimates import JUST_AFTER, Estimate, Observations, SimulatedDistribution
 from .events import Events, Station
 from .paths import Paths
 from .runs import Simulation, warn_of_drift
@@ -36,7 +36,7 @@ class ByteSimulation(Simulation):
 
     def byte_loss_ratio(self, *, of: str | None = None) -> Estimate:
         """Bytes lost over bytes offered, in the long run."""
-        return self._steady(lambda buffer: observe.byte_fates, "packet", of).pmf(1)
+        return self._steady(observe.byte_fates, "packet", of).pmf(1)
 
     def _places(self, buffer: int) -> float:
         return buffer / float(self._queue.sizes.mean())
@@ -71,18 +71,15 @@ class ScheduleSimulation(Simulation):
         """The packets that give up in each slot, over those offered in it."""
         if of is not None and self._start:
             raise ValueError("start does not tell the classes of its packets, so with of it must be 0.")
-        return self._steady(lambda buffer: observe.abandonments_in_a_slot, "packet", of).pmf(1)
+        return self._steady(observe.abandonments_in_a_slot, "packet", of).pmf(1)
 
-    def _nth(self, marks: Any, field: str, of: str | None = None) -> SimulatedDistribution:  # type: ignore[override]
-        return _Passage(lambda until: Simulation._nth(self, marks, field, 1, of, until))
+    def _nth(self, mark: str, field: str, of: str | None = None) -> SimulatedDistribution:  # type: ignore[override]
+        return _Passage(lambda until: Simulation._nth(self, mark, field, 1, of, until))
 
-    def _steady(
-        self, watcher: Callable[[int], observe.Watcher], what: str, of: str | None = None
-    ) -> SimulatedDistribution:
+    def _steady(self, watch: observe.Watcher, what: str, of: str | None = None) -> SimulatedDistribution:
         slots = len(self._durations)
 
         def by_slot(buffer: int) -> list[Observations]:
-            watch = watcher(buffer)
             periods = math.ceil(self._watched_time(buffer) / self._period) if self._model.periodic else 1
             self._effort.require_enough(periods * self._packets.sum())
             seen: list[list[Observations]] = [[] for _ in range(slots)]
@@ -103,7 +100,7 @@ class ScheduleSimulation(Simulation):
         return (events for paths in self._slots(buffer, of) for events in paths.chunks())
 
     def _paths(self, buffer: int, of: str | None, until: float) -> Iterator[Events]:
-        if not self._model.periodic and until > self._period * observe.JUST_AFTER:
+        if not self._model.periodic and until > self._period * JUST_AFTER:
             raise ValueError(f"The time {until:g} is past the schedule's end, {self._period:g}. Add a slot.")
         return super()._paths(buffer, of, until)
 

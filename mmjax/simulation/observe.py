@@ -5,11 +5,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from .estimates import Observations
+from .estimates import JUST_AFTER, Observations
 from .events import Events
-
-# A departure due at exactly t, which constant service makes common, has happened by t in spite of rounding.
-JUST_AFTER = 1 + 1e-11
 
 # (events, run, event, time since the interval began) -> the level then
 Reader = Callable[[Events, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -30,12 +27,12 @@ def _unweighted(run: np.ndarray, value: np.ndarray) -> Observations:
     return Observations(run, value, np.ones(len(run)))
 
 
-def nth(chunks: Iterable[Events], marks: Callable[[Events], np.ndarray], field: str, n: int, runs: int) -> Observations:
-    """Each run's `field` at its n-th marked event; infinite if the events end before that."""
+def nth(chunks: Iterable[Events], mark: str, field: str, n: int, runs: int) -> Observations:
+    """Each run's `field` at its n-th event with that `mark`; infinite if the events end before that."""
     passed = np.zeros((runs, 1), int)
     parts = []
     for events in chunks:
-        marked = marks(events)
+        marked = getattr(events, mark)
         counts = passed + np.cumsum(marked, axis=1)
         run, event = np.nonzero(marked & (counts == n))
         parts.append(_unweighted(run, getattr(events, field)[run, event]))
@@ -62,9 +59,9 @@ def length(events: Events, run: np.ndarray, event: np.ndarray, elapsed: np.ndarr
     return events.length[run, event]
 
 
-def workload(buffer: int, events: Events, run: np.ndarray, event: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
-    held = events.length[run, event]
-    return np.where((held > 0) & (held < buffer), events.workload[run, event] - elapsed, 0.0)
+def workload(events: Events, run: np.ndarray, event: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    would_wait = (events.length[run, event] > 0) & ~events.full[run, event]
+    return np.where(would_wait, events.workload[run, event] - elapsed, 0.0)
 
 
 def window(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -16,7 +15,7 @@ from ..models.priority_queue import PriorityQueue
 from ..models.queue import Queue, require_supported, whole_buffer
 from ..numerics.checks import is_traced, whole_number
 from . import observe
-from .estimates import Estimate, Observations, SimulatedDistribution
+from .estimates import JUST_AFTER, Estimate, Observations, SimulatedDistribution
 from .events import Events, Station
 from .paths import Effort, Paths, random_of
 
@@ -68,12 +67,12 @@ class Simulation:
     def time_to_overflow(self) -> SimulatedDistribution:
         """The time until the queue first holds `buffer` packets."""
         self._require("time_to_overflow", needs_a_limit=True)
-        return self._nth(lambda buffer, events: events.length == buffer, "begin")
+        return self._nth("full", "begin")
 
     def time_to_loss(self, *, of: str | None = None) -> SimulatedDistribution:
         """The time until the first packet is refused."""
         self._require("time_to_loss", needs_a_limit=True)
-        return self._nth(lambda buffer, events: events.lost, "end", of=of)
+        return self._nth("lost", "end", of=of)
 
     def overflow_period(self, index: int | None = None) -> SimulatedDistribution:
         """The length of the index-th full spell, from 1; `None` is a typical spell in steady state."""
@@ -87,13 +86,13 @@ class Simulation:
         """The packets in the queue just after time `t`; `None` is the time average in steady state."""
         if of is not None and t is not None and self._start:
             raise ValueError("start does not tell the classes of its packets, so with t and of it must be 0.")
-        return self._level(t, lambda buffer: observe.length, of)
+        return self._level(t, observe.length, of)
 
     def workload(self, t: ArrayLike | None = None) -> SimulatedDistribution:
         """The wait of a packet that would arrive at `t`, or at a random time; 0 when the buffer is full."""
         self._require("workload")
         require_supported(self._queue, "The simulated workload", ("drop", "batches", "limits"))
-        return self._level(t, lambda buffer: partial(observe.workload, buffer), None)
+        return self._level(t, observe.workload, None)
 
     def waiting_time(self, *, of: str | None = None) -> SimulatedDistribution:
         """The wait before service of a packet that reaches a server, in steady state."""
@@ -101,16 +100,16 @@ class Simulation:
             raise ValueError(
                 "waiting_time does not support preemption, which makes packets wait again; use sojourn_time."
             )
-        return self._steady(lambda buffer: observe.waits, "accepted packet", of)
+        return self._steady(observe.waits, "accepted packet", of)
 
     def sojourn_time(self, *, of: str | None = None) -> SimulatedDistribution:
         """The wait plus the service of a packet that is served, in steady state."""
-        return self._steady(lambda buffer: observe.sojourns, "served packet", of)
+        return self._steady(observe.sojourns, "served packet", of)
 
     def loss_ratio(self, t: ArrayLike | None = None, *, of: str | None = None) -> Estimate:
         """Packets lost over packets offered, in (0, t] or in the long run."""
         if t is None:
-            return self._steady(lambda buffer: observe.fates, "packet", of).pmf(1)
+            return self._steady(observe.fates, "packet", of).pmf(1)
         times = checked_times(t)
 
         def until_each(buffer: int) -> list[Observations]:
@@ -122,40 +121,35 @@ class Simulation:
 
     def abandonment_ratio(self, *, of: str | None = None) -> Estimate:
         """Packets that leave unserved over packets offered, in the long run."""
-        return self._steady(lambda buffer: observe.abandonments, "packet", of).pmf(1)
+        return self._steady(observe.abandonments, "packet", of).pmf(1)
 
     def _periods(self, field: str, index: int | None) -> SimulatedDistribution:
         self._require("overflow_period", needs_a_limit=True)
         if index is None:
-            return self._steady(lambda buffer: observe.at_events(lambda events: events.ends_period, field), "overflow")
-        return self._nth(lambda buffer, events: events.ends_period, field, whole_number("index", index, 1, NO_LIMIT))
+            return self._steady(observe.at_events(lambda events: events.ends_period, field), "overflow")
+        return self._nth("ends_period", field, whole_number("index", index, 1, NO_LIMIT))
 
     def _nth(
-        self, marks: Callable[..., np.ndarray], field: str, n: int = 1, of: str | None = None, until: float = np.inf
+        self, mark: str, field: str, n: int = 1, of: str | None = None, until: float = np.inf
     ) -> SimulatedDistribution:
         return self._distribution(
-            lambda buffer: [observe.nth(self._paths(buffer, of, until), partial(marks, buffer), field, n, self._runs)]
+            lambda buffer: [observe.nth(self._paths(buffer, of, until), mark, field, n, self._runs)]
         )
 
-    def _level(
-        self, t: ArrayLike | None, reader: Callable[[int], observe.Reader], of: str | None
-    ) -> SimulatedDistribution:
+    def _level(self, t: ArrayLike | None, read: observe.Reader, of: str | None) -> SimulatedDistribution:
         if t is None:
             random = random_of(jax.random.fold_in(self._effort.key, _INSTANTS))
-            return self._steady(lambda buffer: observe.time_average(reader(buffer), random), "time", of)
+            return self._steady(observe.time_average(read, random), "time", of)
         times = checked_times(t)
         return self._distribution(
-            lambda buffer: observe.at_times(self._paths(buffer, of, times.max()), times.ravel(), reader(buffer)),
-            times.shape,
+            lambda buffer: observe.at_times(self._paths(buffer, of, times.max()), times.ravel(), read), times.shape
         )
 
-    def _steady(
-        self, watcher: Callable[[int], observe.Watcher], what: str, of: str | None = None
-    ) -> SimulatedDistribution:
+    def _steady(self, watch: observe.Watcher, what: str, of: str | None = None) -> SimulatedDistribution:
         def watched(buffer: int) -> list[Observations]:
             duration = self._watched_time(buffer)
             chunks = self._paths(buffer, of, 1.5 * duration)
-            seen, change = observe.window(chunks, watcher(buffer), duration / 2, duration, self._runs)
+            seen, change = observe.window(chunks, watch, duration / 2, duration, self._runs)
             warn_of_drift(change, "the watched time", duration)
             return [observe.join(seen, what, "raise runs or duration, or use the exact measure")]
 
@@ -178,7 +172,7 @@ class Simulation:
         self._effort.require_enough(until * self._rate if until < np.inf else 0)
         for events in self._chunks(buffer, of):
             yield events
-            if events.end[:, -1].min() > until * observe.JUST_AFTER:
+            if events.end[:, -1].min() > until * JUST_AFTER:
                 return
 
     def _chunks(self, buffer: int, of: str | None) -> Iterator[Events]:
