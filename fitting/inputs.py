@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from mmjax.numerics.checks import is_traced, require_float64
+from mmjax.numerics.checks import has_float64, is_traced, poison, require_float64
 
 MAX_PHASES = 32
 MAX_STARTS = 4096
@@ -49,7 +49,7 @@ def positive(name: str, value: Any, below: float = np.inf) -> Float[Array, ""]:
     if number.ndim != 0:
         raise ValueError(f"{name} must be one number, but has shape {number.shape}; for several use jax.vmap.")
     if traced(number):
-        return number * jnp.where((number > 0) & (number < below), 1.0, jnp.nan)
+        return poison(number, (number > 0) & (number < below))
     if not 0 < number < below:
         raise ValueError(
             f"{name} must be above 0 and {'finite' if below == np.inf else f'below {below:g}'}, not {value}."
@@ -78,16 +78,6 @@ def are_few_and_whole(counts: Float[np.ndarray, " n"]) -> bool:
     return bool(np.all(counts == np.round(counts)) and counts.max() <= MAX_COUNT)
 
 
-def packet_counts(counts: Any) -> Int[np.ndarray, " n"]:
-    array = samples("counts", counts)
-    if not are_few_and_whole(array):
-        raise ValueError(
-            f"counts must be whole numbers up to {MAX_COUNT:,} for their exact likelihood, but one is "
-            f"{array[(array % 1 > 0) | (array > MAX_COUNT)][0]:,}. fit_counts takes any counts as they are."
-        )
-    return array.astype(np.int32)
-
-
 def require_enough(name: str, data: np.ndarray, needed: int, purpose: str) -> None:
     if data.size < needed:
         raise ValueError(f"The trace is too short: {name} has {data.size:,} entries, and {purpose} needs {needed:,}.")
@@ -110,7 +100,7 @@ def require_arrivals(name: str, model: Any) -> None:
 
 def random_numbers(key: Any) -> np.random.Generator:
     """The generator that a JAX key, an int seed or the default `None` stands for."""
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if not has_float64():
         raise RuntimeError('Fitting needs float64: add jax.config.update("jax_enable_x64", True) before you call it.')
     if key is None or isinstance(key, int | np.integer):
         key = jax.random.key(0 if key is None else key)

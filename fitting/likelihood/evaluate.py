@@ -13,9 +13,8 @@ The table holds the matrix of every digit at every place, and the P^j D1 / j!. T
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -28,7 +27,7 @@ import mmjax as mj
 from fitting import inputs
 from fitting.likelihood.exponentials import TAYLOR_TERMS, doublings
 from fitting.likelihood.forward_backward import Lanes, Rows, Vector, log_likelihood_of
-from mmjax.numerics.checks import poison
+from mmjax.numerics.checks import answered, poison
 from mmjax.numerics.gth import with_diagonal
 from mmjax.numerics.iteration import largest_in_batch
 from mmjax.numerics.small import product, row_sums
@@ -39,6 +38,10 @@ Samples = ArrayLike | Sequence[float]
 _DIGIT_BITS = 5
 _BASE = 2**_DIGIT_BITS
 _PLACES = 9
+_IMPOSSIBLE = (
+    "One of the {name} is impossible under the model, or too far from its time scale for float64. "
+    "Check that the model and the {name} have the same unit of time."
+)
 
 
 def log_likelihood(model: mj.ArrivalProcess, gaps: Samples) -> Float[Array, ""]:
@@ -60,7 +63,7 @@ def log_likelihood(model: mj.ArrivalProcess, gaps: Samples) -> Float[Array, ""]:
     times = jnp.asarray(gaps, float) if inputs.traced(gaps) else inputs.samples("gaps", gaps)
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"gaps must be a flat list with at least one entry, but has shape {times.shape}.")
-    return _checked(_of_gaps(model, times), "gaps")
+    return answered(_of_gaps(model, times), _IMPOSSIBLE.format(name="gaps"))
 
 
 def count_log_likelihood(model: mj.ArrivalProcess, counts: Samples, interval: ArrayLike) -> Float[Array, ""]:
@@ -77,18 +80,15 @@ def count_log_likelihood(model: mj.ArrivalProcess, counts: Samples, interval: Ar
     -3.693147
     """
     inputs.require_arrivals("model", model)
-    counts = inputs.packet_counts(counts)
-    most = int(counts.max()) | 15  # traces with about the same peak share a compilation
-    return _checked(_of_counts(model, counts, inputs.positive("interval", interval), most), "counts")
-
-
-def _checked(value: Float[Array, ""], name: str) -> Float[Array, ""]:
-    if not inputs.traced(value) and np.isnan(value):
+    counts = inputs.samples("counts", counts)
+    if not inputs.are_few_and_whole(counts):
         raise ValueError(
-            f"One of the {name} is impossible under the model, or too far from its time scale for float64. "
-            f"Check that the model and the {name} have the same unit of time."
+            f"counts must be whole numbers up to {inputs.MAX_COUNT:,} for their exact likelihood, but one is "
+            f"{counts[(counts % 1 > 0) | (counts > inputs.MAX_COUNT)][0]:,}. fit_counts takes any counts as they are."
         )
-    return value
+    most = int(counts.max()) | 15  # traces with about the same peak share a compilation
+    total = _of_counts(model, counts.astype(np.int32), inputs.positive("interval", interval), most)
+    return answered(total, _IMPOSSIBLE.format(name="counts"))
 
 
 def _matrices(model: mj.ArrivalProcess) -> Float[Array, "sizes m m"]:
@@ -122,10 +122,10 @@ def _of_counts(
 @jax.jit
 def _of_gaps(model: mj.ArrivalProcess, gaps: Float[Array, " n"]) -> Float[Array, ""]:
     D0, D1 = _matrices(model)
-    table = GapTable.of(D0, D1)
     flow = model.stationary() @ D1
-    total = log_likelihood_of(table, flow / flow.sum(), gaps)
-    in_range = jnp.all((gaps >= 0) & (gaps < table.longest_gap()))
+    total = log_likelihood_of(GapTable.of(D0, D1), flow / flow.sum(), gaps)
+    longest = float(_BASE) ** _PLACES / _theta(D0)
+    in_range = jnp.all((gaps >= 0) & (gaps < longest))
     # Only a zero gap can have density 0; otherwise −inf is underflow.
     return poison(total, in_range & (jnp.isfinite(total) | jnp.any(gaps == 0)))
 
@@ -149,9 +149,6 @@ class GapTable(NamedTuple):
         # An entry may need a jump through every phase before its series even begins.
         series = lax.scan(lambda term, j: (P @ term / j, term), D1, jnp.arange(1.0, len(D0) + TAYLOR_TERMS))[1]
         return cls(D0, waits[places], log_scales[places], jnp.moveaxis(series, 0, 2))
-
-    def longest_gap(self) -> Float[Array, ""]:
-        return float(_BASE) ** _PLACES / _theta(self.D0)
 
     def forward(self, alpha: Rows, x: Lanes) -> tuple[Rows, Lanes]:
         whole, r = self._split(x)
@@ -186,7 +183,7 @@ class GapTable(NamedTuple):
         """r^j from the binary digits of j. That is one kernel, and unlike `r ** j` it has all its derivatives at 0."""
         j = np.arange(self.series.shape[-1])[:, None]
         factors = [jnp.where(j >> bit & 1, r[None] ** 2**bit, 1) for bit in range(len(j).bit_length())]
-        return functools.reduce(jnp.multiply, factors)
+        return reduce(jnp.multiply, factors)
 
     def _through_digits(self, alpha: Rows, whole: Int[Array, " lanes"]) -> tuple[Rows, Lanes, Array]:
         """α times the matrices of all digits, the log of their scale, and the α that reached each place."""

@@ -118,7 +118,8 @@ class CounterLikelihood:
         Q = generator(rates * interval)
         chances, mean, excess, third = cumulants(Q, [rates[:, 1] * interval], 3)
         counts, places = np.unique(self._packets, return_inverse=True)
-        of_counts = log_pmf(np.nan_to_num(counts)[:, None, None, None], mean, excess, _skew(excess, third))
+        skew = np.where(excess > 0, third / (2 * excess), 0.0)
+        of_counts = log_pmf(np.nan_to_num(counts)[:, None, None, None], mean, excess, skew)
         columns = [np.where(np.isnan(counts)[:, None, None, None], 0.0, of_counts)[places]]
         if self._levels.size:
             program = partial(queues.reaching, queues.bound_of(int(self._levels[-1])), self.counters.service)
@@ -165,10 +166,6 @@ class CounterLikelihood:
         logs = np.zeros((len(self._drops), *mean.shape))
         logs[self._lost] = np.logaddexp(log_pmf(np.maximum(drops - 1, 0), more, excess, excess / more), floor)
         return logs
-
-
-def _skew(excess: ByCourse, third: ByCourse) -> ByCourse:
-    return np.where(excess > 0, third / (2 * excess), 0.0)
 
 
 def _below(

@@ -83,13 +83,10 @@ class TargetProblem:
         self.parameters = parameters
         self._bands: list[int | None] = [None, *_WIDER_BANDS]
         self._program = tuned_jit()(jax.vmap(self._statistics))
-        self._optimiser_step: Callable[..., tuple[Array, optax.OptState, Array]] | None = None
 
         point = jax.ShapeDtypeStruct((int(parameters.free.sum()),), float)
         shapes = jax.eval_shape(lambda point: self._each(parameters.model(point)), point)
-        values = []
-        weights = []
-        errors = []
+        entries = []
         self._labels: list[str] = []
         for index, (target, shape) in enumerate(zip(targets, shapes, strict=True)):
             name = target.name or f"targets[{index}]"
@@ -104,19 +101,16 @@ class TargetProblem:
                 raise ValueError(
                     f"The stderr of {name} must be one number, or have its statistic's shape {shape.shape}."
                 )
-            errors.append(np.resize(stderr, shape.size))
-            values.append(np.resize(target.value, shape.size))
-            weights.append(np.resize(target.weight, shape.size))
+            entries.append([np.resize(part, shape.size) for part in (target.value, target.weight, stderr)])
             self._labels += [name + (f", entry {i}," if shape.size > 1 else "") for i in range(shape.size)]
-        self._values = np.concatenate(values)
-        self._weights = np.concatenate(weights)
+        self._values, self._weights, errors = np.hstack(entries)
         self._used = self._weights > 0
         if not self._used.any():
             raise ValueError("Every weight is 0, so there is nothing to fit.")
         self._on_log_scale = self._values > 0
         self._sizes = np.where(self._values == 0, 1.0, np.abs(self._values))
         self.weights = self._weights[self._used]
-        self.noise = (np.concatenate(errors) / self._sizes)[self._used]
+        self.noise = (errors / self._sizes)[self._used]
 
     def residuals(self, points: Points) -> Terms:
         with np.errstate(all="ignore"):
@@ -213,18 +207,18 @@ class TargetProblem:
             change, state = optimizer.update(slope, state, point, value=value, grad=slope, value_fn=misfit)
             return optax.apply_updates(point, change), state
 
+        @jax.jit
         def step(points: Array, states: optax.OptState) -> tuple[Array, optax.OptState, Array]:
             values, pull = jax.vjp(jax.vmap(misfit), points)
             return *jax.vmap(update)(points, states, values, *pull(jnp.ones_like(values))), values
 
-        self._optimiser_step = self._optimiser_step or jax.jit(step)
         current = jnp.asarray(points)
         states = jax.vmap(optimizer.init)(current)
         best = points.copy()
         lowest = np.full(len(points), np.inf)
         for _ in range(count):
             with self._band():
-                following, states, values = self._optimiser_step(current, states)
+                following, states, values = step(current, states)
             better = np.asarray(values) < lowest
             best[better] = np.asarray(current)[better]
             lowest[better] = np.asarray(values)[better]
