@@ -20,7 +20,6 @@ def traced(*trees: Any) -> bool:
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:
-    """An int from `low` to `high`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or np.asarray(value).dtype.kind not in "iuO":
         raise TypeError(f"{name} must be an int, not {value!r}.")
     if not low <= operator.index(value) <= high:

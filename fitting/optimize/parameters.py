@@ -28,7 +28,6 @@ def free_entries(phases: int, family: str) -> Bool[np.ndarray, "2 m m"]:
 
 
 def build(rates: Float[Array | np.ndarray, "2 m m"], family: str) -> mj.MMPP | mj.MAP:
-    """The model with these rates."""
     hidden, D1 = cast(Array, rates)
     if family == "mmpp":
         return mj.MMPP(with_diagonal(hidden), D1.diagonal())
@@ -79,7 +78,6 @@ class Parameters(NamedTuple):
 
     @classmethod
     def checked(cls, phases: int, family: str | None, initial: mj.ArrivalProcess | None, fixed: Fixed) -> "Parameters":
-        """From the arguments of a fit."""
         phases = inputs.whole("phases", phases, 1, inputs.MAX_PHASES)
         if family is None:
             family = "mmpp" if initial is None else family_of(initial)

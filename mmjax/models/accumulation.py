@@ -104,7 +104,6 @@ class Accumulation(Model):
 
 
 def mean_sojourns(process: Accumulation) -> Float[Array, " m"]:
-    """The mean time for which each state lasts."""
     return jnp.stack([laws.mean(law) for law in process.sojourns])
 
 

@@ -273,7 +273,6 @@ def require_supported(queue: Queue, purpose: str, supported: Collection[Option] 
 
 
 def with_buffer(queue: Queue, buffer: ArrayLike | Iterable[float] | None, max_buffer: int | None = None) -> Queue:
-    """The same queue with another buffer."""
     sizes = buffer_sizes(buffer)
     return replace(queue, _buffer=sizes, max_buffer=static_bound(sizes, max_buffer))
 

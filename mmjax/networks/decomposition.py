@@ -228,7 +228,6 @@ def require_arrivals(name: str, source: object) -> None:
 
 
 def checked_rates(service_rates: checks.Numbers) -> Float[Array, " servers"]:
-    """One positive rate for each server."""
     rates = checks.real_array("service_rates", service_rates, 1)
     if not 1 <= len(rates) <= MAX_SERVERS:
         raise ValueError(f"service_rates must hold from 1 to {MAX_SERVERS:,} rates, but has {len(rates):,}.")

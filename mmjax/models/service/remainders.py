@@ -29,7 +29,6 @@ class Remainders(NamedTuple):
 
 
 def remainders(law: ServiceLaw, s: Inexact[Array, " n"]) -> Remainders:
-    """H, H1 and H2 at the points `s`."""
     H = laws.lst(law, s)
     return _without_series(law, s, H) if laws.is_heavy_tailed(law) else _by_series(law, s, H)
 
