@@ -9,7 +9,7 @@ from .files.packets.plausibility import ClockJump as ClockJump
 from .files.storage import load as load
 from .files.storage import save as save
 from .files.trace import Trace as Trace
-from .files.traces import read_trace as read_trace
+from .files.trace import read_trace as read_trace
 from .measures.abandonment_ratio import abandonment_ratio as abandonment_ratio
 from .measures.accumulated import Accumulated as Accumulated
 from .measures.accumulated import accumulated as accumulated

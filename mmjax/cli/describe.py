@@ -13,8 +13,7 @@ from fitting.profile import DAY, HOUR, arrival_times, counted, has_daily_profile
 from ..files.matrices import holds_model
 from ..files.packets.filters import Share
 from ..files.packets.options import Options
-from ..files.trace import Trace
-from ..files.traces import read_with_contents
+from ..files.trace import Trace, read_with_contents
 from .commands import Arguments
 from .console import Report, printable, progress
 from .units import show_bytes, show_count, show_number, show_rate, show_time

@@ -16,7 +16,8 @@ import mmjax as mj
 from ..files.counters.intervals import CounterTable, Role
 from ..files.counters.reader import read_counters
 from ..files.matrices import holds_model
-from ..files.packets.options import Options
+from ..files.packets.options import LABEL_FILTERS, Options
+from ..files.packets.record import LARGEST_FRAME
 from .commands import Arguments
 from .console import Report, is_quiet, progress
 from .units import show_bytes, show_count, show_number, show_rate, show_time
@@ -25,8 +26,6 @@ FIRM_EPISODES = 10
 """With fewer busy periods that lose a packet, a replayed loss ratio is uncertain by a third or more."""
 
 _PHASES_OF_COUNTERS = 2
-_LARGEST_FRAME = 2**16 + 100  # an IP packet's limit, and the link's header
-_FILTERS = ("src", "dst", "host", "port", "interface", "direction", "where", "start", "stop")
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class Traffic:
             sizes = np.asarray(jax.tree.leaves(self.sizes)[0])
         if sizes is None or (self.trace is not None and self.trace._of_requests):
             return None
-        return float(np.max(sizes)) if np.max(sizes) <= _LARGEST_FRAME else None
+        return float(np.max(sizes)) if np.max(sizes) <= LARGEST_FRAME else None
 
     def has_one_size(self) -> bool:
         """Whether all packets are known to be alike. Counters tell only their mean."""
@@ -232,7 +231,7 @@ def _saved(given: Arguments) -> Traffic:
     from ..files.storage import read_model  # it loads every kind of model, which a trace need not wait for
 
     files = given.files
-    for name in _FILTERS:
+    for name in (*LABEL_FILTERS, "where", "start", "stop"):
         if name in given.reading:
             raise click.UsageError(f"--{name} chooses among the packets of a trace, but {files[0]} holds a model.")
     model, sizes = read_model(files, given.reading.get("decimal"))

@@ -4,8 +4,8 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,19 @@ from .captures.reader import is_capture
 from .cells.numbers import decimal_mark, floats, is_missing, is_number
 from .cells.shapes import BadCell, as_cells
 from .source import TRACE_FORMATS, Path, open_source, quoted
-from .tables.binary import is_npy, is_parquet
+from .tables.binary import is_binary_table
 
+COMMENTS = ("//", "#", "```")
 _LABEL = re.compile(r"\s*(?:>>+\s*)?([A-Za-z][\w.]*(?:\{\d+\})?)\s*(?:[=:]|[\s,;]*$)")
 _MATLAB_SCALE = re.compile(r"\s*(1\.0e[+-]\d+)\s*\*\s*")
-
 _LABELLED_MATRIX = re.compile(r"(?m)^[\s>]*(D0\s*([=:]|$)|\w+(\{1\})?\s*=\s*([\[{]|$))")
 
 
-@dataclass
-class _Labelled:
+class _Labelled(NamedTuple):
     """The rows under one label."""
 
     label: str
-    rows: list[tuple[int, float, list[str]]] = field(default_factory=list)  # line number, common factor, cells
+    rows: list[tuple[int, float, list[str]]]  # line number, common factor, cells
 
 
 def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]:
@@ -38,9 +37,8 @@ def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]
     if sorted(labels) == sorted(f"D{k}" for k in range(len(blocks))):
         blocks.sort(key=lambda block: int(block.label[1:]))
     elif len(blocks) > 1 and any(re.fullmatch(r"D\d+", label) for label in labels):
-        raise ValueError(
-            f"the matrices are labelled {quoted(', '.join(labels))}; expected D0, D1, ... with none left out."
-        )
+        found = quoted(", ".join(labels))
+        raise ValueError(f"the matrices are labelled {found}; expected D0, D1, ... with none left out.")
     rows = [row for block in blocks for row in block.rows]
     mark = decimal or decimal_mark(cell for _, _, cells in rows for cell in cells)
     table = []
@@ -61,7 +59,7 @@ def read_matrices(lines: Iterable[str], decimal: str | None) -> list[np.ndarray]
 
 
 def _blocks(lines: Iterable[str], decimal: str | None) -> list[_Labelled]:
-    blocks = [_Labelled("")]
+    blocks = [_Labelled("", [])]
     factor = 1.0
     bracketed = False
     for number, line in enumerate(lines, start=1):
@@ -71,7 +69,7 @@ def _blocks(lines: Iterable[str], decimal: str | None) -> list[_Labelled]:
         line = re.split(r"#(?![A-Z/0]+[!?]|N/A)|[%`]|//", line)[0].replace('"', "")
         if (label := _LABEL.match(line)) and not is_missing(label[1]):
             line = line[label.end() :]
-            blocks.append(_Labelled(label[1]))
+            blocks.append(_Labelled(label[1], []))
             factor = 1.0
             if "=" not in label[0] and not re.fullmatch(r"[Dd]\d+", label[1]):
                 continue  # a detail of an export, such as "Phases: 2"
@@ -99,10 +97,9 @@ def holds_model(path: Path) -> bool:
     if not os.path.isfile(path):  # a pipe can be read only once
         return False
     with open_source(path) as source:
-        if is_capture(source.head) or is_npy(source.head) or is_parquet(source.head):
+        if is_capture(source.head) or is_binary_table(source.head):
             return False
-        head = islice(source.lines(TRACE_FORMATS, longest=1 << 26), 1000)
-        lines = [line for line in head if not line.lstrip().startswith(("//", "#", "```"))]
+        lines = [line for line in islice(source.lines(TRACE_FORMATS), 1000) if not line.lstrip().startswith(COMMENTS)]
     text = "".join(lines)
     if re.match(r"\s*\{", text):
         return not _is_json_lines(lines)

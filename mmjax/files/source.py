@@ -131,8 +131,9 @@ class Source:
         if rest and not self.cut_off:
             yield rest.removesuffix("\n") + "\n"
 
-    def lines(self, foreign: str, longest: int = BLOCK) -> Iterator[str]:
-        return chain.from_iterable(map(io.StringIO, self.blocks(foreign, longest)))
+    def lines(self, foreign: str) -> Iterator[str]:
+        """The lines of a file that may hold a model, whose JSON can be all on one."""
+        return chain.from_iterable(map(io.StringIO, self.blocks(foreign, longest=1 << 26)))
 
     def _encoding(self, foreign: str) -> str:
         for magic, what in _FOREIGN.items():

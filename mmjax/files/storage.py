@@ -12,24 +12,13 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
-import mmjax
+import mmjax as mj
 
-from ..models.accumulation import Accumulation
-from ..models.arrivals import markovian
-from ..models.arrivals.classes import Classes, Marked
-from ..models.arrivals.process import ArrivalProcess
+from ..models.arrivals.classes import Marked
 from ..models.base import Model, parameter_names
-from ..models.byte_queue import ByteQueue
-from ..models.fluid import MMRP, FluidQueue
-from ..models.modulated_chain import ModulatedChain
-from ..models.priority_queue import PriorityQueue
-from ..models.queue import Queue
-from ..models.schedule import Schedule
-from ..models.service import bounded
-from ..models.service.laws import ServiceLaw
 from ..numerics.checks import is_traced, require_float64
 from ..numerics.frozen import field_names, replace
-from .matrices import read_matrices
+from .matrices import COMMENTS, read_matrices
 from .source import Path, open_source, quoted, replacing
 
 VERSION = 3
@@ -45,9 +34,9 @@ _COUNTS = ("buffer", "max_buffer", "servers", "stages", "cell", "buffers")
 MAX_BYTES = 2**30
 _FORMATS = "A model file is the JSON that save writes, or D0 and D1 as text."
 
-_Queues = Queue | ByteQueue | FluidQueue | PriorityQueue | Schedule
-Saved = ArrivalProcess | ServiceLaw | _Queues | MMRP | ModulatedChain | Accumulation
-PacketSizes = bounded.Deterministic | bounded.Discrete
+_Queues = mj.Queue | mj.ByteQueue | mj.FluidQueue | mj.PriorityQueue | mj.Schedule
+Saved = mj.ArrivalProcess | mj.ServiceLaw | _Queues | mj.MMRP | mj.ModulatedChain | mj.Accumulation
+PacketSizes = mj.Deterministic | mj.Discrete
 
 
 def save(model: Model, path: Path) -> None:
@@ -73,7 +62,7 @@ def write_model(model: Model, path: Path, packet_sizes: PacketSizes | None) -> N
         _build(description, "model")
     except ValueError as error:
         raise ValueError(f"model would not load again, so it was not saved: {error}") from None
-    if isinstance(packet_sizes, bounded.Discrete):
+    if isinstance(packet_sizes, mj.Discrete):
         description["packet_sizes"] = {"bytes": packet_sizes.times.tolist(), "probs": packet_sizes.probs.tolist()}
     elif packet_sizes is not None:
         description["packet_sizes"] = {"bytes": [float(packet_sizes.time)], "probs": [1.0]}
@@ -108,11 +97,11 @@ def read_model(paths: Sequence[Path], decimal: str | None) -> tuple[Model, Packe
     for path in paths:
         with open_source(path) as source:
             source.limit(MAX_BYTES, f"the file is larger than {MAX_BYTES >> 30} GiB. {_FORMATS}")
-            lines = list(source.lines(_FORMATS, longest=1 << 26))
+            lines = list(source.lines(_FORMATS))
             if source.cut_off:
                 raise ValueError("the compressed file is cut off; copy it again.")
             # Blank lines stand in for comments and code fences, so that errors give the right line.
-            text = "".join("\n" if line.lstrip().startswith(("//", "#", "```")) else line for line in lines)
+            text = "".join("\n" if line.lstrip().startswith(COMMENTS) else line for line in lines)
             if re.match(r"\s*\{\s*[^\s\[]", text) and len(paths) == 1:
                 return _from_json(text)
             matrices += read_matrices(lines, decimal)
@@ -129,13 +118,13 @@ def _from_matrices(matrices: list[np.ndarray]) -> Model:
         raise ValueError(f"the matrices must be of one size, but have {[len(matrix) for matrix in matrices]} rows.")
     if (np.diag(matrices[0]) >= 0).any():
         raise ValueError("the first matrix must be D0, whose diagonal is negative; put D0 before D1.")
-    return markovian.MAP(*matrices) if len(matrices) == 2 else markovian.BMAP(matrices)
+    return mj.MAP(*matrices) if len(matrices) == 2 else mj.BMAP(matrices)
 
 
 def _exported_model(name: str) -> type[Model] | None:
     """The model class of this name, in any case. The export list is the one list of the types that a file may hold."""
-    for exported in dir(mmjax):
-        kind = getattr(mmjax, exported) if exported.lower() == name.lower() else None
+    for exported in dir(mj):
+        kind = getattr(mj, exported) if exported.lower() == name.lower() else None
         if isinstance(kind, type) and issubclass(kind, Model) and field_names(kind):
             return kind
     return None
@@ -163,7 +152,7 @@ def _describe(model: Any) -> dict[str, Any]:
     if isinstance(model, Marked):
         last = list(plain)[-1]
         plain[last] = dict(zip(model.classes, plain[last], strict=True))
-    if isinstance(model, PriorityQueue):  # the order is the priority, and many tools sort an object's keys
+    if isinstance(model, mj.PriorityQueue):  # the order is the priority, and many tools sort an object's keys
         plain["buffers"] = [list(pair) for pair in model.buffers.items()]
     unset = {name for name, default in _options(kind).items() if plain[name] == default}
     return {"type": kind.__name__, **{name: value for name, value in plain.items() if name not in unset}}
@@ -175,7 +164,7 @@ def _first_version(value: object) -> int:
         return 1
     if _OF_VERSION_3 & {value["type"], *value}:
         return 3
-    is_new = value["type"] not in _FIRST_TYPES or value.keys() & _options(getattr(mmjax, value["type"]))
+    is_new = value["type"] not in _FIRST_TYPES or value.keys() & _options(getattr(mj, value["type"]))
     return max(2 if is_new else 1, *map(_first_version, value.values()))
 
 
@@ -239,19 +228,18 @@ def _packet_sizes(entries: Any) -> PacketSizes:
     if not isinstance(entries, dict) or (entries := _stripped(entries)).keys() != {"bytes", "probs"}:
         raise ValueError('"packet_sizes" must have the keys "bytes" and "probs"; mend or delete it.')
     law: Any = _build({"type": "Discrete", "times": entries["bytes"], "probs": entries["probs"]}, "packet_sizes")
-    return law if len(law.times) > 1 else bounded.Deterministic(law.times[0])
+    return law if len(law.times) > 1 else mj.Deterministic(law.times[0])
 
 
 def _build(entries: dict[str, Any], place: str) -> Model:
     entries = _stripped(entries)
     kind = _exported_model(str(entries.get("type", "")).strip())
     if kind is None:
-        known = ", ".join(name for name in dir(mmjax) if name[0].isupper() and _exported_model(name))
+        known = ", ".join(name for name in dir(mj) if name[0].isupper() and _exported_model(name))
         raise ValueError(f'the "type" of {place} is {quoted(entries.get("type"))}; use one of {known}.')
     arguments = _arguments(kind)
     unknown = entries.keys() - arguments - {"type", "comment"}
-    lacking = arguments - entries.keys()
-    lacking -= _options(kind).keys()
+    lacking = arguments - entries.keys() - _options(kind).keys()
     expected = f"{kind.__name__} has {', '.join(arguments)}"
     # A misspelt "buffer" must not turn into an unlimited queue.
     if lacking - {"buffer"} or (lacking and unknown):
@@ -265,7 +253,7 @@ def _build(entries: dict[str, Any], place: str) -> Model:
         warnings.warn(f"The key {quoted(min(unknown))} of {place} was ignored; {expected}.", stacklevel=4)
     values = {key: _argument(key, entries[key], f"{place}.{key}") for key in arguments if key in entries}
     try:
-        model = Classes(**values["sources"]) if kind is Classes else kind(**values)
+        model = mj.Classes(**values["sources"]) if kind is mj.Classes else kind(**values)
     except (TypeError, ValueError) as error:
         raise ValueError(f"in {place}, {error}") from None
     # The constructor rebuilds diagonals, which can move their last bit; what was saved is to come back unchanged.

@@ -127,9 +127,8 @@ class Pcapng:
                 self._begin_section(data[at + 8 : at + 12])
                 header = struct.Struct(self._order + "II").unpack_from
                 _, size = header(data, at)
-            sound = (
-                size % 4 == 0 and (_EMPTY_PACKET if kind in _PACKET_BLOCKS else _EMPTY_BLOCK) <= size <= LONGEST_RECORD
-            )
+            least = _EMPTY_PACKET if kind in _PACKET_BLOCKS else _EMPTY_BLOCK
+            sound = size % 4 == 0 and least <= size <= LONGEST_RECORD
             if sound and at + size > end:
                 break
             if not sound or data[at + 4 : at + 8] != data[at + size - 4 : at + size]:

@@ -218,7 +218,7 @@ class CaptureRecords:
         self._fraction = Growing(np.int64)
         self._sizes = Growing(np.uint32)
         self._labeller = Labeller(options.labels_all)
-        self._needs_ports = options.needs_ports
+        self._needs_ports = options.described or options.port is not None
         self._used: set[Interface] = set()
         self.drops_by_packets: Counter[Interface] = Counter()
         self.drops_by_statistics: Counter[Interface] = Counter()
@@ -241,17 +241,13 @@ class CaptureRecords:
             if interfaces[index] not in self._used:  # a sample must show every interface
                 self._used.add(interfaces[index])
                 rows = np.union1d(rows, [np.argmax(block.interface == index)])
-        if len(rows):
-            self._labeller.extend(self._labels(block, rows, interfaces))
-
-    def _labels(
-        self, block: RecordBlock, rows: Int[np.ndarray, " rows"], interfaces: list[Interface]
-    ) -> dict[Role, Label]:
+        if not len(rows):
+            return
         interface = Label(block.interface[rows], [one.name for one in interfaces])
         link_types = np.array([one.link_type for one in interfaces])[interface.codes]
         starts = block.starts[rows]
         frames = Frames(np.frombuffer(block.data, np.uint8), starts, starts + block.captured[rows])
-        return read_labels(frames, link_types, interface, block.flags[rows], self._needs_ports)
+        self._labeller.extend(read_labels(frames, link_types, interface, block.flags[rows], self._needs_ports))
 
     def done(self) -> FilePackets:
         link_types = {interface.link_type for interface in self._used}

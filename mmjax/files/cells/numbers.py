@@ -66,11 +66,9 @@ def _kind_of_shape(shape: str) -> CellKind:
         return "text" if _ADDRESS.fullmatch(shape) else "number"
     moment = MOMENT.fullmatch(shape)
     # Only ctime puts the year last. Elsewhere four digits after the clock are another column.
-    if moment and (
-        not moment["year"] or (shape[0].isalpha() and moment.start("date") > 0 and not has_year(moment["date"]))
-    ):
-        return "moment"
-    return "text"
+    if moment and moment["year"]:
+        return "moment" if shape[0].isalpha() and moment.start("date") > 0 and not has_year(moment["date"]) else "text"
+    return "moment" if moment else "text"
 
 
 def is_number(cell: str) -> bool:
@@ -220,7 +218,7 @@ def nanoseconds(cells: Cells) -> Int[np.ndarray, " rows"]:
             name = term["unit"] or ("h" if term["hours"] else "m" if term["minutes"] else "s")
             unit = next(size for names, size in _NANOSECONDS.items() if re.fullmatch(names, name))
             whole = shape.field(term, "whole")
-            shape.require(whole < (LARGEST_TIME - totals[shape.rows]) / unit - 1, "is too large for a time")
+            shape.require(whole < (LARGEST_TIME - totals[shape.rows]) / unit - 1, _TOO_LARGE)
             decimals = shape.places(term, "decimals")[:15]
             part = np.rint(shape.integer(decimals) * (unit / 10 ** len(decimals)))
             totals[shape.rows] += whole * unit + part.astype(np.int64)

@@ -93,9 +93,8 @@ def _choose(
     samples: list[Sample], named: Mapping[Role, str | None], options: Options, notes: list[str]
 ) -> dict[Role, Sample]:
     """The column of each counter. The others must count the same direction as the packets."""
-    chosen = {
-        role: find_column(samples, f"{role}_column", name) for role, name in named.items() if name not in (None, "none")
-    }
+    given = {role: name for role, name in named.items() if name not in (None, "none")}
+    chosen = {role: find_column(samples, f"{role}_column", name) for role, name in given.items()}
     numeric = [one for one in samples if any(re.match(r"-?\d", cell) for cell in one.cells)]
     way = options.direction
     for role, (needed, barred) in _NAMES.items():
@@ -149,9 +148,8 @@ def _rows(
                 found[role] += _numbers(batch.column(column.index, ALL), decimal)
         except BadCell as bad:
             cell = as_texts(batch.column(column.index, ALL))[bad.index]
-            raise ValueError(
-                f"{table.place} {batch.places[bad.index]}: {quoted(cell)} {bad.problem}; {MEND}."
-            ) from None
+            place = f"{table.place} {batch.places[bad.index]}"
+            raise ValueError(f"{place}: {quoted(cell)} {bad.problem}; {MEND}.") from None
     if count < 2:
         matching = f" that match {options.rows}" * bool(options.rows)
         raise ValueError(f"counters need several rows, and there are {count}{matching}.")
@@ -176,18 +174,18 @@ def _times(batch: Batch, columns: Columns) -> Column:
     times = batch.column(columns.time.index, ALL)
     if columns.time.kind != "moment" or times.dtype.kind != "S":
         return times
-    cells = [re.sub(r"^(\d\d?:\d\d)(?!:)", r"\1:00", cell.strip()) for cell in as_texts(times)]
+    cells = [re.sub(r"^(\d\d?:\d\d)(?!:)", r"\1:00", cell) for cell in as_texts(times)]
     if columns.date is None:
         return as_cells(cells)
     dates = as_texts(batch.column(columns.date.index, ALL))
-    return as_cells(f"{date.strip()} {cell}" for date, cell in zip(dates, cells, strict=True))
+    return as_cells(f"{date} {cell}" for date, cell in zip(dates, cells, strict=True))
 
 
 def _numbers(column: Column, decimal: str) -> list[float]:
     """Whole numbers stay ints, since a float cannot hold a counter of 64 bits."""
     if column.dtype.kind != "S":
         return column.tolist()
-    cells = [cell.strip() for cell in as_texts(column)]
+    cells = as_texts(column)
     values = as_floats(as_cells("0" if is_blank(cell) else cell for cell in cells), decimal).tolist()
     return [
         int(x) if x.isdecimal() else np.nan if is_blank(x) else value for x, value in zip(cells, values, strict=True)

@@ -4,7 +4,6 @@ import ipaddress
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -83,7 +82,7 @@ def _port_shares(labels: Mapping[Role, Label], sizes: Int[np.ndarray, " packets"
     return [Share({"port": name}, n, None if sizes is None else volumes[name]) for name, n in counts.most_common()]
 
 
-def listing(found: Sequence[Share]) -> str:
+def _listing(found: Sequence[Share]) -> str:
     """The first few, for a message."""
     items = [
         f"{' to '.join(map(quoted, share.names.values()))} ({share.packets:,} packet{'s' * (share.packets > 1)})"
@@ -132,8 +131,7 @@ def _two_way_host(labels: Mapping[Role, Label]) -> str | None:
     return answered.most_common(1)[0][0]
 
 
-@dataclass(frozen=True)
-class Filter:
+class Filter(NamedTuple):
     """One of the options `src` to `direction`, and whether it accepts a name."""
 
     option: str
@@ -214,7 +212,7 @@ def select(packets: FilePackets, filters: list[Filter], options: Options) -> Fil
         window = [f"{name}={value:.12g}" for name in ("start", "stop") if (value := getattr(options, name)) is not None]
         asked = " and ".join([*map(str, filters), *window])
         found = "only one packet matches" if len(rows) else "no packet matches"
-        raise ValueError(f"{found} {asked}. {_holdings(packets, elapsed.max())}")
+        raise ValueError(f"{found} {asked}. {_holdings(packets)}")
     if doubtful := np.count_nonzero(possible) - len(rows):
         packets.notes.append(
             f"{doubtful:,} packets were left out because they do not show what the filter asks for: they are later "
@@ -231,10 +229,7 @@ def _judge(packets: FilePackets, one: Filter) -> tuple[np.ndarray, np.ndarray]:
     labels = [packets.labels[role] for role in roles if role in packets.labels]
     if all(name in (ABSENT, UNKNOWN) for label in labels for name in label.names):
         why = _NO_DIRECTIONS if one.option == "direction" else packets.why_unlabelled
-        raise ValueError(
-            f"{one} cannot be applied, since the file shows no {subject}: {why}. "
-            + _holdings(packets, packets.elapsed().max())
-        )
+        raise ValueError(f"{one} cannot be applied, since the file shows no {subject}: {why}. {_holdings(packets)}")
     matches = np.zeros(len(packets), bool)
     unknown = np.zeros(len(packets), bool)
     for codes, names in labels:
@@ -243,10 +238,10 @@ def _judge(packets: FilePackets, one: Filter) -> tuple[np.ndarray, np.ndarray]:
     return matches, unknown
 
 
-def _holdings(packets: FilePackets, span: float) -> str:
+def _holdings(packets: FilePackets) -> str:
     found = zip(("Addresses", "Ports", "Interfaces"), contents_of(packets.labels, None), strict=True)
-    listed = "".join(f" {title}: {listing(items)}." for title, items in found if items)
-    return f"The file holds {len(packets):,} packets over {span:.6g} s.{listed}"
+    listed = "".join(f" {title}: {_listing(items)}." for title, items in found if items)
+    return f"The file holds {len(packets):,} packets over {packets.elapsed().max():.6g} s.{listed}"
 
 
 def drop_notes(packets: FilePackets, filters: list[Filter]) -> list[str]:

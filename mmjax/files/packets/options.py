@@ -131,10 +131,6 @@ class Options:
     def labels_all(self) -> bool:
         return self.described or self.is_filtered
 
-    @property
-    def needs_ports(self) -> bool:
-        return self.described or self.port is not None
-
     def check_count(self, packets: int) -> None:
         if packets > self.max_packets:
             raise ValueError(

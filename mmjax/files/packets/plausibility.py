@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .record import FilePackets
+from .record import DAY, LARGEST_FRAME, FilePackets
 
 Seconds = Float[np.ndarray, " requests"]
 
@@ -19,14 +19,12 @@ _MOST_AT_ONCE = 1000  # requests in progress, above which a unit that was guesse
 
 _LONGEST_ORDINARY = 1600  # bytes, with tags and a capture's pseudo-header
 _LONGEST_JUMBO = 9800
-_LONGEST_MERGED = 2**16 + 100  # an IP packet's limit, and the link's header
 _MTU = 1500
 _TCP_HEADERS = (40, 52, 60, 72)  # with IPv4's or IPv6's, and without or with timestamps
 _LINK_HEADERS = (0, 14, 16, 18, 20, 22)
 
 _HOUR = 3600
-_DAY = 86400
-_YEAR = 365.25 * _DAY
+_YEAR = 365.25 * DAY
 
 
 def plausibility_notes(packets: FilePackets, stamps: str | None) -> list[str]:
@@ -58,11 +56,12 @@ def plausibility_notes(packets: FilePackets, stamps: str | None) -> list[str]:
 
 
 def _look_like_ends(times: Seconds, durations: Seconds, tick: float, suggested: bool) -> bool:
-    if _is_in_order_of_ends(times, durations, tick):
+    late_ends = np.diff(times + durations) < -tick
+    if late_ends.sum() < np.count_nonzero(np.diff(times) < 0) / 2:  # starts, in rows written as the requests ended
         return False
     if suggested:  # it matters only if requests overlap
         return bool(np.mean(durations[:-1] > np.maximum(np.diff(times), tick)) > _TELLING_SHARE)
-    if np.mean(np.diff(times + durations) < -tick) < _TELLING_SHARE:  # waits in one line would pass for bursts
+    if late_ends.mean() < _TELLING_SHARE:  # waits in one line would pass for bursts
         return False
 
     def spread(moments: Seconds) -> float:
@@ -71,12 +70,6 @@ def _look_like_ends(times: Seconds, durations: Seconds, tick: float, suggested: 
     # A shift by the durations blurs the bursts of arrivals, whichever way it goes. Only from ends does it find them.
     gain = min(spread(times), spread(times + durations)) - spread(times - durations)
     return bool(gain > 0.25 + 4 / np.sqrt(len(times)))
-
-
-def _is_in_order_of_ends(times: Seconds, durations: Seconds, tick: float) -> bool:
-    """Whether the times are starts, in rows that were written as the requests ended."""
-    early = np.count_nonzero(np.diff(times) < 0)
-    return bool(np.count_nonzero(np.diff(times + durations) < -tick) < early / 2)
 
 
 def move_to_starts(packets: FilePackets) -> None:
@@ -104,7 +97,7 @@ def offload_notes(sizes: Int[np.ndarray, " packets"], frames: bool) -> list[str]
     whole_segments = np.zeros(len(long), bool)
     for headers in _TCP_HEADERS:
         whole_segments |= np.isin((long - headers) % (_MTU - headers), _LINK_HEADERS)
-    by_segments = whole_segments.mean() > 0.5 and (frames or (len(long) >= 5 and long.max() <= _LONGEST_MERGED))
+    by_segments = whole_segments.mean() > 0.5 and (frames or (len(long) >= 5 and long.max() <= LARGEST_FRAME))
     if not by_segments:
         long = long[long > _LONGEST_JUMBO]
         if not frames or not len(long):
@@ -151,8 +144,8 @@ class _JumpRule(NamedTuple):
 # Pauses recur, as an hourly job's or a night's do. So the shorter a gap is, the rarer it must be.
 _RULES = (
     _JumpRule(most_jumps=1, least_seconds=_HOUR, least_times_the_rest=20, least_other_gaps=8),
-    _JumpRule(most_jumps=3, least_seconds=2 * _DAY, least_times_the_rest=20, least_other_gaps=8),
-    _JumpRule(most_jumps=20, least_seconds=60 * _DAY, least_times_the_rest=3, least_other_gaps=8),
+    _JumpRule(most_jumps=3, least_seconds=2 * DAY, least_times_the_rest=20, least_other_gaps=8),
+    _JumpRule(most_jumps=20, least_seconds=60 * DAY, least_times_the_rest=3, least_other_gaps=8),
     _JumpRule(most_jumps=20, least_seconds=_YEAR, least_times_the_rest=100, least_other_gaps=1),
 )
 _LEAST_STEP_BACK = 2.0  # seconds; buffers and coarse clocks reorder packets by less
@@ -233,7 +226,7 @@ def jump_note(jumps: Sequence[ClockJump], gaps: Float[np.ndarray, " gaps"], offs
 
 
 def _in_words(seconds: float) -> str:
-    for name, size in (("years", _YEAR), ("days", _DAY), ("h", _HOUR), ("min", 60)):
+    for name, size in (("years", _YEAR), ("days", DAY), ("h", _HOUR), ("min", 60)):
         if seconds >= size:
             return f"{seconds / size:.3g} {name}"
     return f"{seconds:.3g} s"

@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 # Timestamps are a whole number and a fraction in this many parts, both integers, so that differences are exact.
 PARTS = 10**18
 LARGEST_TIME = 2**62  # so that a difference fits 64 bits
+LARGEST_FRAME = 2**16 + 100  # bytes: an IP packet's limit, and the link's header
+DAY = 86400
 TIME_UNITS = {
     "s": (Fraction(1), "s|secs?|seconds?|sekunden"),
     "ms": (Fraction(1, 10**3), "ms|msecs?|millis|milliseconds?"),
@@ -21,7 +23,7 @@ TIME_UNITS = {
     "ns": (Fraction(1, 10**9), "ns|nsecs?|nanos|nanoseconds?"),
     "min": (Fraction(60), "mins?|minutes?"),
     "h": (Fraction(3600), "h|hours?"),
-    "day": (Fraction(86400), "days?"),
+    "day": (Fraction(DAY), "days?"),
 }
 """Each unit's seconds, and its spellings."""
 Kind = Literal["timestamps", "gaps"]
@@ -202,11 +204,9 @@ class Labeller:
     def rows_to_label(self, count: int) -> Int[np.ndarray, " rows"]:
         """Which of the next block's `count` packets to label: some from four blocks in each doubling of the file."""
         self._blocks += 1
-        if self._all:
-            return np.arange(count)
-        if self._blocks % (1 << max(self._blocks.bit_length() - 3, 0)):
+        if not self._all and self._blocks % (1 << max(self._blocks.bit_length() - 3, 0)):
             return np.arange(0)
-        if count <= _SAMPLE:
+        if self._all or count <= _SAMPLE:
             return np.arange(count)
         # An even stride could fall in step with traffic that alternates. Multiples of the golden ratio cannot.
         return (np.arange(_SAMPLE) * _GOLDEN_RATIO % 1 * count).astype(np.intp)

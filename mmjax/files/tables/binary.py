@@ -15,20 +15,24 @@ from ..packets.record import Growing
 from ..source import Source
 from .table import SAMPLE_ROWS, Batch, Column, Table, Wanted, sample_of
 
-_MOST_COLUMNS = 100
-_PIECE = 1 << 20  # rows or bytes
-
 if TYPE_CHECKING:
     import pyarrow
 
+_PARQUET = b"PAR1"
+_MOST_COLUMNS = 100
+_PIECE = 1 << 20  # rows or bytes
 _ROWS_AT_A_TIME = 1 << 17
 
 
-def is_npy(head: bytes) -> bool:
-    return head.startswith(npy.MAGIC_PREFIX)
+def is_binary_table(head: bytes) -> bool:
+    return head.startswith((npy.MAGIC_PREFIX, _PARQUET))
 
 
-def open_npy(source: Source, options: Options) -> Table:
+def open_binary(source: Source, options: Options) -> Table:
+    return (_open_parquet if source.head.startswith(_PARQUET) else _open_npy)(source, options)
+
+
+def _open_npy(source: Source, options: Options) -> Table:
     array = _read_array(source, options)
     names = array.dtype.names
     columns = [array[name] for name in names] if names else list(array.reshape(len(array), -1).T)
@@ -66,11 +70,7 @@ def _read_array(source: Source, options: Options) -> np.ndarray:
     return data.done().view(dtype).reshape(shape, order="F" if fortran_order else "C")
 
 
-def is_parquet(head: bytes) -> bool:
-    return head.startswith(b"PAR1")
-
-
-def open_parquet(source: Source, options: Options) -> Table:
+def _open_parquet(source: Source, options: Options) -> Table:
     try:
         import pyarrow.parquet
     except ImportError:

@@ -2,17 +2,16 @@
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from statistics import mode
+from typing import NamedTuple
 
 from ..cells.dates import MOMENT_IN_WORDS
 from ..cells.numbers import VALUE_KINDS, CellKind, is_missing, is_value, kind_of
 from ..packets.options import Where
 from ..source import quoted
 from . import names
-from .names import is_known_name, is_one_of, unit_called
+from .names import has_known_name, is_known_name, is_one_of, unit_called
 
 SPACES = " "
 NO_SEPARATOR = "\x1f"
@@ -24,11 +23,9 @@ _WORDS = re.compile(_WORD)
 # A date in digits is a column of its own. Any other moment is one cell, though it has spaces.
 _WORDS_AND_MOMENTS = re.compile(rf"\d+[-/.]\d+[-/.]\d+(?!\S)|\[?(?:{MOMENT_IN_WORDS})\]?(?!\S)|{_WORD}")
 
-_DECLARATION = re.compile(
-    r"#(?:fields\s|\s*(?:fields|columns)\s*:)\s*", re.IGNORECASE
-)  # as in Zeek's and the W3C's logs
+# As in Zeek's and the W3C's logs.
+_DECLARATION = re.compile(r"#(?:fields\s|\s*(?:fields|columns)\s*:)\s*", re.IGNORECASE)
 _MOST_TEXT_COLUMNS = 6  # with more, rows that have no header are sentences
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -111,27 +108,23 @@ def lay_out(lines: list[str], separator: str, where: Where) -> Layout | None:
     free_text = None
     if separator == SPACES:
         titles = [row._replace(cells=_names_among_words(row.cells, kinds, later)) for row in titles]
-        named = next((row.cells for row in titles if len(row.cells) > 1 and any(map(is_known_name, row.cells))), [])
+        named = next((row.cells for row in titles if len(row.cells) > 1 and has_known_name(row.cells)), [])
         free_text = _free_text(kinds, later, named, notes)
         rows = [row._replace(cells=without_free_text(row.cells, free_text)) for row in rows]
         kinds = _usual_kinds([without_free_text(cells, free_text) for cells in later])
-    values = {i: kind for i, kind in enumerate(kinds) if kind in VALUE_KINDS}
+    values = [i for i, kind in enumerate(kinds) if kind in VALUE_KINDS]
     if not values or (separator == SPACES and min(values) > 2 and not declared):
         return None
 
-    def is_data(row: _Row) -> bool:
-        cells = row.cells
-        fits = len(cells) >= len(kinds) and all(
-            kind_of(cells[i]) == kind or cells[i] == "-" for i, kind in values.items()
-        )
-        return row.has_values and fits
+    def fits(cells: list[str]) -> bool:
+        return len(cells) >= len(kinds) and all(kind_of(cells[i]) == kinds[i] or cells[i] == "-" for i in values)
 
-    sample = [row for row in rows if is_data(row)]
+    sample = [row for row in rows if row.has_values and fits(row.cells)]
     if not sample:
         return None
     first = rows.index(sample[0])
     # A damaged first row is data to complain of, not a title to skip.
-    while first and _is_damaged_row(rows[: first + 1], len(kinds), list(values), lines):
+    while first and _is_damaged_row(rows[: first + 1], len(kinds), values, lines):
         first -= 1
     begin = rows[first].line
     above = [row.cells for row in titles if row.line < begin]
@@ -139,7 +132,7 @@ def lay_out(lines: list[str], separator: str, where: Where) -> Layout | None:
     units = above.pop() if has_units else None
     header = _header([without_free_text(cells, free_text) for cells in above], kinds)
     title = lines[begin - 1].strip() if begin else ""
-    if re.search(r"\d[.,]\d", title) and not is_remark(title) and not any(map(is_known_name, header or [])):
+    if re.search(r"\d[.,]\d", title) and not is_remark(title) and not has_known_name(header):
         notes.append(f"line {begin}, {quoted(title)}, was taken as a title.")
     cells = [row.cells[: len(kinds)] for row in sample]
     words = _words_in_cells(cells) if separator == SPACES and not (free_text and free_text[1]) else None
@@ -163,13 +156,9 @@ def _rows(lines: list[str], separator: str, has_quotes: bool) -> list[_Row]:
     return rows
 
 
-def _commonest(items: Iterable[_T]) -> _T:
-    return Counter(items).most_common(1)[0][0]
-
-
 def _usual_kinds(rows: list[list[str]]) -> list[CellKind]:
-    width = _commonest(map(len, reversed(rows)))
-    return [_commonest(kind_of(cells[i]) for cells in reversed(rows) if i < len(cells)) for i in range(width)]
+    width = mode(map(len, reversed(rows)))
+    return [mode(kind_of(cells[i]) for cells in reversed(rows) if i < len(cells)) for i in range(width)]
 
 
 def _names_among_words(words: list[str], kinds: list[CellKind], rows: list[list[str]]) -> list[str]:
@@ -202,7 +191,7 @@ def _free_text(
         return texts[0], after
     # A second number before the text would be taken for the size, though that may be one of those after it.
     rivals = kinds[: texts[0]].count("number") > 1 and any(kinds[i] == "number" for i in steady if i > texts[0])
-    if after or (rivals and not header) or any(map(is_known_name, header[texts[0] :])):
+    if after or (rivals and not header) or has_known_name(header[texts[0] :]):
         notes.append(
             "the rows have text with spaces in it, and nothing after that was read. If it holds sizes, quote the "
             "text, or separate the columns by tabs or commas."
@@ -218,9 +207,9 @@ def _words_in_cells(rows: list[list[str]]) -> list[int] | None:
 def _is_damaged_row(rows: list[_Row], width: int, values: list[int], lines: list[str]) -> bool:
     """Whether the last but one of `rows` belongs to the data, as the last does."""
     *above, (line, cells, _), data = rows
-    if is_remark(lines[line]) or any(map(is_known_name, cells)) or _is_units_row(cells):
+    if is_remark(lines[line]) or has_known_name(cells) or _is_units_row(cells):
         return False
-    if any(len(row.cells) == width and any(map(is_known_name, row.cells)) for row in above if not row.has_values):
+    if any(len(row.cells) == width and has_known_name(row.cells) for row in above if not row.has_values):
         return any(is_missing(cell) or re.search(r"\d", cell) for cell in cells)
     in_place = [is_value(cells[i]) or is_missing(cells[i]) for i in values if i < len(cells)]
     by_pandas = len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]  # its header for unnamed columns
@@ -243,6 +232,6 @@ def _header(above: list[list[str]], kinds: list[CellKind]) -> list[str] | None:
             cells = cells[:-1]
         if len(cells) == width - 1 and ends_empty:
             cells = [*cells, ""]
-        if len(cells) == width and (any(map(is_known_name, cells)) or re.search(r"[^\W_]", cells[-1 - ends_empty])):
+        if len(cells) == width and (has_known_name(cells) or re.search(r"[^\W_]", cells[-1 - ends_empty])):
             fitting.append(cells)
-    return next((cells for cells in fitting if any(map(is_known_name, cells))), fitting[0] if fitting else None)
+    return max(fitting, key=has_known_name, default=None)

@@ -10,10 +10,11 @@ from ..cells.dates import DATE
 from ..packets.options import Options
 from ..source import TRACE_FORMATS, quoted
 from .layout import is_remark
-from .names import is_known_name
+from .names import has_known_name
 from .table import MEND, Batch, Table, Wanted, batch_of
 
 Record = dict[str, str]
+Parser = Callable[[str], Record | None]
 
 # What tshark and tcpdump say before and after their packets.
 _CHATTER = re.compile(
@@ -35,9 +36,8 @@ _TRIES = r'[\d-][^\s",]*+(?:(?:, | : )[\d-][^\s",=]*+(?!=))+'  # as nginx lists 
 _VALUE = rf'(?>{_QUOTED}|\[[^\]]*\][^\s"]*|{_TRIES}|[^\s"]+)'
 _FIELD = re.compile(rf"(?:([\w.@-]+)=)?({_VALUE})")
 _PAIRS = re.compile(rf"\s*(?:[\w.@-]+={_VALUE}?(?:\s+|$)){{2,}}")
-_SYSLOG = re.compile(
-    r"[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?"
-)  # three fields, of which the first stands for all
+# Three fields, of which the first stands for all.
+_SYSLOG = re.compile(r"[A-Z][a-z]{2} +\d\d? \d\d:\d\d:\d\d(?:\.\d+)?")
 _TSHARK = re.compile(
     r" *\d+ +(?P<Time>\*REF\*|\d[\d.,:/-]*Z?(?: [\d.,:]+Z?)?) +(?:\S+ +)*?"
     r"(?P<Source>\S*+) *(?:→|->) +(?P<Destination>\S+) +(?P<Protocol>\S++)(?: +\S++)*? +(?P<Length>\d+)(?:\s|$)"
@@ -57,18 +57,17 @@ _SAVE_A_CAPTURE = (
 )
 
 
-class RecordFormat(NamedTuple):
-    """`parse` gives `None` for a line that is not `what`. That is an error, unless `passes_over` excuses the line."""
+class _Format(NamedTuple):
+    """`parse` gives `None` for a line that is not `what`."""
 
     what: str
-    parse: Callable[[str], Record | None]
-    first_keys: list[str]
-    passes_over: Callable[[str], bool] = is_remark
+    parse: Parser
+    first_keys: tuple[str, ...] = ()
     by_a_server: bool = False
 
 
-def open_records(form: RecordFormat, sample: list[Record], blocks: Iterable[str]) -> Table:
-    """The columns are the keys that occur in `sample`, the first records of `blocks`."""
+def _open_records(form: _Format, sample: list[Record], blocks: Iterable[str], excused: Callable[[str], bool]) -> Table:
+    """The columns are the keys in `sample`, the first records of `blocks`. Other lines are errors unless `excused`."""
     header = list(dict.fromkeys([*form.first_keys, *(key for record in sample for key in record)]))
 
     def cell(record: Record, index: int) -> str:
@@ -82,7 +81,7 @@ def open_records(form: RecordFormat, sample: list[Record], blocks: Iterable[str]
                 number += 1
                 if record := form.parse(line):
                     records[number] = record
-                elif not (form.passes_over(line) or _CHATTER.match(line)):
+                elif not (excused(line) or _CHATTER.match(line)):
                     raise ValueError(f"line {number}, {quoted(line)}, is not {form.what}; {MEND}.")
             yield batch_of(list(records), list(records.values()), cell)
 
@@ -94,18 +93,16 @@ def open_log(head: list[str], blocks: Iterable[str], options: Options) -> Table 
     """The log whose first lines are `head`, or `None` if they are not those of a log."""
     lines = _lines_to_judge(head, options)
     positions = [int(column) for column in options.named_columns if column.isdecimal()]
-    formats: list[tuple[Callable[[str], Record | None], str, list[str], bool]] = [
-        (_json_record, "a JSON object", [], False),
-        (partial(_with_fields, _access_record, positions), "a line of an access log", ["time", "bytes"], True),
-        (partial(_with_fields, _squid_record, positions), "a line of Squid's log", ["time", "bytes"], True),
-        (_tshark_record, "tshark's summary of a packet", ["Time", "Length"], False),
-        (_pairs_record, "a line of key=value pairs", [], False),
-    ]
-    for parse, what, first_keys, by_a_server in formats:
-        records = list(filter(None, map(parse, lines))) if any(map(parse, lines[:20])) else []
+    for form in [
+        _Format("a JSON object", _json_record),
+        _Format("a line of an access log", partial(_with_fields, _access_record, positions), ("time", "bytes"), True),
+        _Format("a line of Squid's log", partial(_with_fields, _squid_record, positions), ("time", "bytes"), True),
+        _Format("tshark's summary of a packet", _tshark_record, ("Time", "Length")),
+        _Format("a line of key=value pairs", _pairs_record),
+    ]:
+        records = list(filter(None, map(form.parse, lines))) if any(map(form.parse, lines[:20])) else []
         if len(records) > max(len(lines) / 2, 1):
-            form = RecordFormat(what, parse, first_keys, partial(_is_passed_over, options), by_a_server)
-            return open_records(form, records, blocks)
+            return _open_records(form, records, blocks, partial(_is_passed_over, options))
     return None
 
 
@@ -114,8 +111,8 @@ def open_fields(head: list[str], blocks: Iterable[str], options: Options) -> Tab
     records = list(filter(None, map(_fields_record, _lines_to_judge(head, options))))
     if max(map(len, records), default=0) < 2:
         raise ValueError(f"found no rows of times in the first {len(head):,} lines. {TRACE_FORMATS}")
-    form = RecordFormat("a line of fields", _fields_record, [], partial(_is_passed_over, options))
-    return open_records(form, records, blocks)
+    form = _Format("a line of fields", _fields_record)
+    return _open_records(form, records, blocks, partial(_is_passed_over, options))
 
 
 def _lines_to_judge(head: list[str], options: Options) -> list[str]:
@@ -142,7 +139,7 @@ def _fields_record(line: str) -> Record | None:
     return by_position | {key: value for key, value in fields if key} or None
 
 
-def _with_fields(parse: Callable[[str], Record | None], positions: list[int], line: str) -> Record | None:
+def _with_fields(parse: Parser, positions: list[int], line: str) -> Record | None:
     record = parse(line)
     if not (record and positions):
         return record
@@ -186,14 +183,11 @@ def _access_record(line: str) -> Record | None:
 
 
 def _squid_record(line: str) -> Record | None:
-    match = _SQUID.match(line)
-    return match.groupdict() if match else None
+    return match.groupdict() if (match := _SQUID.match(line)) else None
 
 
 def _pairs_record(line: str) -> Record | None:
-    if not _PAIRS.fullmatch(line):
-        return None
-    return {key: value for key, value in _fields(line) if key}
+    return {key: value for key, value in _fields(line) if key} if _PAIRS.fullmatch(line) else None
 
 
 def _tshark_record(line: str) -> Record | None:
@@ -203,7 +197,7 @@ def _tshark_record(line: str) -> Record | None:
 
 def is_tcpdump(head: list[str]) -> bool:
     lines = [line for line in head if line.strip() and not _is_continuation(line)]
-    has_header = any(is_known_name(name) for line in lines[:1] for name in re.split(r"[,;|\t]", line))
+    has_header = any(has_known_name(re.split(r"[,;|\t]", line)) for line in lines[:1])
     return not has_header and sum(bool(_TCPDUMP_PACKET.search(line)) for line in lines) > len(lines) / 10
 
 
@@ -217,8 +211,8 @@ def open_tcpdump(head: list[str], blocks: Iterable[str], options: Options, notes
         raise ValueError(_SAVE_A_CAPTURE.format(", and whose times are gaps here") + " Or set kind='gaps'.")
     if options.size_column is None:
         notes.append(_SAVE_A_CAPTURE.format(", so no sizes were read"))
-    form = RecordFormat("a line of tcpdump's with a time", _tcpdump_record, ["time"], _is_detail)
-    return open_records(form, records, blocks)
+    form = _Format("a line of tcpdump's with a time", _tcpdump_record, ("time",))
+    return _open_records(form, records, blocks, _is_detail)
 
 
 def _is_continuation(line: str) -> bool:
@@ -231,5 +225,4 @@ def _is_detail(line: str) -> bool:
 
 
 def _tcpdump_record(line: str) -> Record | None:
-    match = _TCPDUMP.match(line)
-    return match.groupdict("") if match else None
+    return match.groupdict("") if (match := _TCPDUMP.match(line)) else None

@@ -6,6 +6,7 @@ is in order of preference.
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 
 from ..packets.record import TIME_UNITS, Role
@@ -106,3 +107,7 @@ def is_one_of(name: str, patterns: tuple[str, ...]) -> bool:
 
 def is_known_name(name: str) -> bool:
     return is_one_of(name, TIMESTAMPS + TIMES + GAPS + SIZES)
+
+
+def has_known_name(cells: Iterable[str] | None) -> bool:
+    return any(map(is_known_name, cells or ()))

@@ -9,7 +9,7 @@ from ..cells.shapes import BadCell
 from ..packets.options import Options
 from ..packets.record import FilePackets, Growing, Labeller
 from ..source import Source, quoted
-from .binary import is_npy, is_parquet, open_npy, open_parquet
+from .binary import is_binary_table, open_binary
 from .columns import Columns, choose_columns
 from .names import RESPONSE_SIZES, is_one_of
 from .table import ALL, MEND, Batch, Column, Sample, Table, as_texts, examples
@@ -21,9 +21,7 @@ _OF_FRAMES = ("frame len(gth)?", "(ws col )?protocol")  # names that Wireshark's
 
 
 def open_table(source: Source, options: Options, notes: list[str]) -> Table:
-    if is_npy(source.head):
-        return open_npy(source, options)
-    return open_parquet(source, options) if is_parquet(source.head) else open_text(source, options, notes)
+    return open_binary(source, options) if is_binary_table(source.head) else open_text(source, options, notes)
 
 
 def read_table(source: Source, options: Options) -> FilePackets:
@@ -100,11 +98,8 @@ class _Gathering:
             (cell,) = as_texts(column[bad.index : bad.index + 1])
             remedy = "" if ";" in bad.problem else f"; {MEND}"
             place = f"{self._table.place} {batch.places[bad.index]}"
-            shown = (
-                f"{place}: {quoted(cell)}"
-                if column.dtype.kind == "S" or self._table.place == "line"
-                else f"the entry in {place}"
-            )
+            is_text = column.dtype.kind == "S" or self._table.place == "line"
+            shown = f"{place}: {quoted(cell)}" if is_text else f"the entry in {place}"
             raise ValueError(f"{shown} {bad.problem}{remedy}.") from None
 
     @contextmanager
@@ -136,27 +131,26 @@ class _Gathering:
         packets.durations = durations
 
     def done(self) -> FilePackets:
-        if self.columns.where and self._count < 2:
+        columns = self.columns
+        if columns.where and self._count < 2:
             found = "only one row matches" if self._count else "no row matches"
-            held = [f" Column {one} begins with {examples(one.all_cells)}." for one, _ in self.columns.where]
+            held = [f" Column {one} begins with {examples(one.all_cells)}." for one, _ in columns.where]
             raise ValueError(f"{found} {self._options.rows}.{''.join(held)}")
         packets = self._times.done()
         if self._chosen is not None:
             packets = packets.chosen(np.flatnonzero(self._chosen.done()))
-        elif self.columns.where and packets.kind == "gaps":
+        elif columns.where and packets.kind == "gaps":
             raise ValueError("the times look like gaps, and where= then needs those of every row; set kind='gaps'.")
-        packets.sizes = self._sizes.done() if self.columns.size else None
+        packets.sizes = self._sizes.done() if columns.size else None
         if self._durations:
             with self._durations_may_fail():
                 self._add_durations(packets)
-        of_responses = self.columns.size and is_one_of(self.columns.size.name, RESPONSE_SIZES)
-        packets.requests = bool(
-            self._table.by_a_server or of_responses or self.columns.duration or self.columns.interval
-        )
-        packets.may_be_ends = self.columns.may_be_ends
+        of_responses = columns.size and is_one_of(columns.size.name, RESPONSE_SIZES)
+        packets.requests = bool(self._table.by_a_server or of_responses or columns.duration or columns.interval)
+        packets.may_be_ends = columns.may_be_ends
         packets.labels = self._labeller.done()
         packets.why_unlabelled = (
-            f"its columns are {self.columns.listing}, and the filters look for such names as src, dst, src_port, "
+            f"its columns are {columns.listing}, and the filters look for such names as src, dst, src_port, "
             "dst_port and interface"
         )
         packets.frames = any(is_one_of(name, _OF_FRAMES) for name in self._table.header or [])

@@ -5,11 +5,12 @@ The times of counts lie on a grid. So do those of evenly spaced packets, and the
 
 import re
 from collections import Counter
+from itertools import chain
 
 import numpy as np
 from jaxtyping import Float
 
-from ..packets.record import TIME_UNITS
+from ..packets.record import DAY, LARGEST_FRAME, TIME_UNITS
 from ..source import quoted
 from . import names
 from .names import is_one_of, name_and_unit, unit_called
@@ -17,14 +18,9 @@ from .table import Sample, examples
 
 REMEDY = "Use mmjax size --counters or mmjax fit --counters, or fitting.fit_counts(counts, interval, phases)"
 _SIZE_WORDS = (*names.SIZES, *names.OTHER_SIZES, "(.+ )?(len|length|size|bytes|octets|payload)( .+)?")
-_OTHER_MEANINGS = (
-    *names.DURATIONS,
-    *(name for role in names.LABELS.values() for name in role),
-    "(.+ )?(status|code|id)",
-)
+_OTHER_MEANINGS = (*names.DURATIONS, *chain(*names.LABELS.values()), "(.+ )?(status|code|id)")
 _IO_GRAPH = ("interval start",)  # as Wireshark calls its times
 _SMALLEST_PACKET = 20  # bytes: an IP header
-_LARGEST_PACKET = 2**16 + 100
 _FEWEST_ROWS = 4
 _FEWEST_ROWS_UNNAMED = 8
 _JITTER = 0.05  # of a step, as when a monitor polls
@@ -60,7 +56,7 @@ def _judge_by_values(columns: list[Sample], called_sizes: bool, slow: bool, note
     for column in columns:
         if is_one_of(column.name, _OTHER_MEANINGS) or column.climbs() or not np.ptp(column.values) > 0:
             continue
-        unlike_packets = column.values.min() < _SMALLEST_PACKET or column.values.max() > _LARGEST_PACKET
+        unlike_packets = column.values.min() < _SMALLEST_PACKET or column.values.max() > LARGEST_FRAME
         if not called_sizes and column.values.min() >= 0 and (unlike_packets or (slow and column.name)):
             raise _refusal(column)
         if unlike_packets or (slow and not called_sizes):
@@ -140,7 +136,7 @@ def suggests_ends(time: Sample, duration: Sample | None, others: list[Sample]) -
         return False
     for other in others:
         if other.kind == "moment" and len(other.cells) == len(time.cells) == len(duration.cells) > 8:
-            lead = (time.values - other.values) % 86400  # a sample's values do not count the days
+            lead = (time.values - other.values) % DAY  # a sample's values do not count the days
             if np.ptp(lead) > 0 < np.ptp(duration.values) and np.corrcoef(lead, duration.values)[0, 1] > 0.9:
                 return True
     return False

@@ -60,9 +60,8 @@ class _Splitter:
         if layout.free_text and (", " in block or " : " in block) and re.search(TRIES, block):  # they shift the words
             return None
         lines = block.encode().decode("latin-1").split("\n")[:-1]  # a character for each byte of UTF-8
-        words = [
-            [f"{index} {n}" for n in range(count)] for index, count in enumerate(layout.words or [1] * layout.width)
-        ]
+        counts = layout.words or [1] * layout.width
+        words = [[f"{index} {n}" for n in range(count)] for index, count in enumerate(counts)]
         fields = [(word, types.get(i, "S1" if i else "S32")) for i, cell in enumerate(words) for word in cell]
         try:
             table = np.loadtxt(
@@ -129,7 +128,8 @@ class _Splitter:
         if len(row) == layout.width and row[0][:1].isdigit() and row[needed[0]][:1].isdigit():
             return True
         cells = [cell.strip() for cell in row]
-        if not any(cells) or is_remark(cells[0]) or cells in (layout.units, ["\x1a"]) or self._is_header(cells):
+        is_blank_or_header = set(cells) <= {"", *(layout.header or [])}
+        if is_blank_or_header or is_remark(cells[0]) or cells in (layout.units, ["\x1a"]):
             return False
         if _SUMMARY.fullmatch(next(filter(None, cells)).rstrip(":")):
             self._notes.append(f"line {number} sums up the table, and was skipped.")
@@ -143,9 +143,6 @@ class _Splitter:
                 f"{quoted(' '.join(cells))}; {MEND}."
             )
         return True
-
-    def _is_header(self, cells: list[str]) -> bool:
-        return set(cells) <= {"", *(self._layout.header or [])}
 
 
 def _is_whole(cells: Column) -> bool:

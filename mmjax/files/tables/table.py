@@ -9,19 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from ..cells import numbers
 from ..cells.dates import MOMENT, Calendar
-from ..cells.numbers import (
-    decimal_mark,
-    floats,
-    is_blank,
-    is_number,
-    is_short_span,
-    is_span,
-    kind_of,
-    looks_like_date,
-    nanoseconds,
-    tries_in,
-)
 from ..cells.shapes import BadCell, as_cells, require, shape_of, text_of
 from ..packets.record import PARTS
 from ..source import quoted
@@ -102,12 +91,12 @@ def as_texts(column: Column) -> list[str]:
 
 
 def as_floats(column: Column, decimal: str) -> Float[np.ndarray, " rows"]:
-    return floats(column, decimal) if column.dtype.kind == "S" else column.astype(float)
+    return numbers.floats(column, decimal) if column.dtype.kind == "S" else column.astype(float)
 
 
 def as_nanoseconds(column: Column) -> Int[np.ndarray, " rows"]:
     if column.dtype.kind == "S":
-        return nanoseconds(column)
+        return numbers.nanoseconds(column)
     require(np.isfinite(column), "is not a finite time")
     fine = column.astype(f"{column.dtype.kind}8[ns]")
     if np.can_cast(column.dtype, fine.dtype):
@@ -127,8 +116,8 @@ class Sample:
         self.name = name
         self.unit = unit_called(unit_cell) or name_and_unit(name)[1]
         self.all_cells = cells
-        self.cells = [cell for cell in cells if not is_blank(cell)]
-        kinds = set(map(kind_of, self.cells))
+        self.cells = [cell for cell in cells if not numbers.is_blank(cell)]
+        kinds = set(map(numbers.kind_of, self.cells))
         self.kind = kinds.pop() if len(kinds) == 1 else "moment" if "moment" in kinds else "text"
 
     def __str__(self) -> str:
@@ -142,14 +131,13 @@ class Sample:
                 with_seconds = (re.sub(r"^(\d\d?:\d\d)(?!:)", r"\1:00", cell) for cell in self.cells)
                 whole, fraction = Calendar().read(as_cells(with_seconds))
                 return whole + fraction / PARTS
-            return floats(as_cells(self.cells), decimal_mark(self.cells))
+            return numbers.floats(as_cells(self.cells), numbers.decimal_mark(self.cells))
         except (BadCell, ValueError):
             return np.full(len(self.cells), np.nan)
 
     def is_whole(self) -> bool:
-        return (
-            all(re.fullmatch(r"[1-9]\d{0,2}(\D\d{3})+|\d+", cell) for cell in self.cells) or not (self.values % 1).any()
-        )
+        look_whole = all(re.fullmatch(r"[1-9]\d{0,2}(\D\d{3})+|\d+", cell) for cell in self.cells)
+        return look_whole or not (self.values % 1).any()
 
     def climbs(self) -> bool:
         steps = np.diff(self.values)
@@ -160,15 +148,16 @@ class Sample:
         return is_one_of(self.name, ROW_NUMBERS) or self.cells in counted
 
     def holds_spans(self) -> bool:
-        return bool(self.cells) and all(map(is_span, self.cells))
+        return bool(self.cells) and all(map(numbers.is_span, self.cells))
 
     @cached_property
     def tries(self) -> list[str]:
         """The known durations that the cells list."""
-        return [one for cell in self.cells for one in tries_in(cell) or []]
+        return [one for cell in self.cells for one in numbers.tries_in(cell) or []]
 
     def holds_durations(self) -> bool:
-        return sum(is_number(one) or is_span(one) or is_short_span(one) for one in self.tries) > len(self.tries) / 2
+        fit = [numbers.is_number(one) or numbers.is_span(one) or numbers.is_short_span(one) for one in self.tries]
+        return sum(fit) > len(fit) / 2
 
     def lacks_dates(self) -> bool:
         """Whether the cells are times of day alone."""
@@ -176,7 +165,7 @@ class Sample:
         return bool(clock and not clock["date"])
 
     def looks_like_dates(self) -> bool:
-        return bool(self.cells) and all(map(looks_like_date, self.cells))
+        return bool(self.cells) and all(map(numbers.looks_like_date, self.cells))
 
 
 def samples_of(table: Table) -> list[Sample]:

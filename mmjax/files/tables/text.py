@@ -11,7 +11,7 @@ from ..packets.options import Options, Where
 from ..source import TRACE_FORMATS, Source, quoted
 from .layout import NO_SEPARATOR, SPACES, Layout, lay_out, split
 from .logs import is_tcpdump, open_fields, open_log, open_tcpdump
-from .names import is_known_name, words_of
+from .names import has_known_name, words_of
 from .rows import REMEDY
 from .separated import open_separated
 from .table import SAMPLE_ROWS, Table
@@ -31,9 +31,10 @@ def open_text(source: Source, options: Options, notes: list[str]) -> Table:
     if not start.strip():
         raise ValueError("the file is empty.")
     head = list(islice(io.StringIO(start), SAMPLE_ROWS))
+    whole = chain([start], blocks)
     if is_tcpdump(head):
-        return open_tcpdump(head, chain([start], blocks), options, notes)
-    if log := open_log(head, chain([start], blocks), options):
+        return open_tcpdump(head, whole, options, notes)
+    if log := open_log(head, whole, options):
         return log
     if re.match(r'\s*(\{\s*"|\[\s*[\[{]|<[?!a-zA-Z])', start):
         raise ValueError(
@@ -49,7 +50,7 @@ def open_text(source: Source, options: Options, notes: list[str]) -> Table:
             raise
         layout = None
     if layout is None or _hides_fields(layout, options.named_columns):
-        return open_fields(head, chain([start], blocks), options)
+        return open_fields(head, whole, options)
     notes += layout.notes
     data = chain([start[sum(map(len, head[: layout.lines_above])) :]], blocks)
     table = open_separated(layout, data, options.rows, notes)
@@ -59,9 +60,8 @@ def open_text(source: Source, options: Options, notes: list[str]) -> Table:
 def _hides_fields(layout: Layout, columns: list[str]) -> bool:
     """Whether the lines are those of a log, in which the layout has cut off or torn the fields that are asked for."""
     # A line of other words at the top of a log passes for a header.
-    has_header = _has_known_header(layout) or any(
-        words_of(a) == words_of(b) for a in layout.header or [] for b in columns
-    )
+    is_named = any(words_of(name) == words_of(column) for name in layout.header or [] for column in columns)
+    has_header = is_named or has_known_name(layout.header)
     if not columns or has_header or (layout.header and not layout.free_text) or layout.separator != SPACES:
         return False
     torn = any(cell.startswith("[") and "]" not in cell for row in layout.sample for cell in row)
@@ -82,7 +82,7 @@ def find_layout(lines: list[str], decimal: str | None, where: Where) -> Layout:
             layout = lay_out(lines, separator, where)
         if layout and (_is_one_column(layout) if separator == NO_SEPARATOR else layout.width > 1 or layout.free_text):
             found[separator] = layout
-            if _is_beyond_doubt(layout, len(lines)):
+            if has_known_name(layout.header) and len(layout.sample) > len(lines) / 2:  # beyond doubt
                 return layout
     if not found and where:  # the rows that it chooses may come later
         return find_layout(lines, decimal, Where(None))
@@ -94,7 +94,7 @@ def find_layout(lines: list[str], decimal: str | None, where: Where) -> Layout:
     most = max(len(layout.sample) for layout in found.values())
     likely = [layout for layout in found.values() if len(layout.sample) > most / 2]
     # A mark inside a text cell may seem to separate, but then the date before it is torn from its cell.
-    best = next((layout for layout in likely if layout.separator in _MARKS and _has_moments(layout)), likely[0])
+    best = max(likely, key=lambda layout: layout.separator in _MARKS and "moment" in map(kind_of, layout.sample[0]))
     if best.separator == ",":
         return _commas_or_decimals(best, found, lines, decimal)
     if best.separator == "\t" and SPACES in found and _is_all_values(found[SPACES]) and not best.header:
@@ -107,25 +107,13 @@ def _is_one_column(layout: Layout) -> bool:
     return not any(" " in row[0] and kind_of(row[0]) == "number" for row in layout.sample)
 
 
-def _is_beyond_doubt(layout: Layout, lines: int) -> bool:
-    return _has_known_header(layout) and len(layout.sample) > lines / 2
-
-
-def _has_known_header(layout: Layout) -> bool:
-    return any(map(is_known_name, layout.header or []))
-
-
-def _has_moments(layout: Layout) -> bool:
-    return "moment" in map(kind_of, layout.sample[0])
-
-
 def _is_all_values(layout: Layout) -> bool:
     return not layout.free_text and all(is_value(cell) for row in layout.sample for cell in row if cell)
 
 
 def _commas_or_decimals(commas: Layout, found: dict[str, Layout], lines: list[str], decimal: str | None) -> Layout:
     """Is "12,5" two columns, or one?"""
-    if _has_known_header(commas):
+    if has_known_name(commas.header):
         return commas
     single = found.get(NO_SEPARATOR)
     if single is None or len(single.sample) <= len(commas.sample) / 2:
@@ -140,7 +128,7 @@ def _commas_or_decimals(commas: Layout, found: dict[str, Layout], lines: list[st
     if decimal is not None:
         return single if decimal == "," else commas
     ends = [row[-1] for row in commas.sample]
-    if _has_known_header(single) or any(re.match(r"0\d|\d{6}", end) for end in ends):
+    if has_known_name(single.header) or any(re.match(r"0\d|\d{6}", end) for end in ends):
         return single
     if kind_of(commas.sample[0][0]) == "moment" and len(set(map(len, ends))) > 1:  # a clock has fixed decimals
         return commas

@@ -20,7 +20,6 @@ _HIDDEN_BY_REFERENCE = (
     "and export again, or read the capture itself"
 )
 _ROWS_TO_TELL = 65536
-
 ASK_FOR_UNIT = "set unit='s', or 'ms', 'us', 'ns', 'min', 'h', 'day' or a length such as '100ns'"
 _ENOUGH_TO_TELL = 8
 _UNIX_SECONDS = (5e8, 4.2e9)  # the years 1985 to 2103
@@ -47,26 +46,18 @@ class Times:
             self.kind = "timestamps"
         # "0:00:01.5" is a time of day, unless it is known to be a gap.
         self._spans = (time.kind == "text" or self.kind == "gaps") and time.holds_spans()
-        self._calendar = Calendar() if time.kind == "moment" and not self._spans else None
-        if self._calendar and self.kind == "gaps":
+        self.calendar = Calendar() if time.kind == "moment" and not self._spans else None
+        if self.calendar and self.kind == "gaps":
             raise ValueError("gaps must be lengths of time, but the column holds dates; set kind='timestamps'.")
         self.unit = options.unit or ("s" if time.name.startswith("frame.time") else time.unit)
-        if (
-            time.name == "msec"
-            and not options.unit
-            and all(re.fullmatch(r"\d{10}\.\d{3}", cell) for cell in time.cells)
-        ):
-            self.unit = "s"  # nginx's name for Unix time to the millisecond
-        if self._calendar or self._spans:
+        # nginx has this name for Unix time to the millisecond.
+        by_nginx = time.name == "msec" and all(re.fullmatch(r"\d{10}\.\d{3}", cell) for cell in time.cells)
+        if self.calendar or self._spans or (by_nginx and not options.unit):
             self.unit = "s"
         if self.unit is not None and seconds_in(self.unit) is None:
             raise ValueError(f"cannot tell the unit of column {time}; {ASK_FOR_UNIT}.")
         self._times: Growing | None = None
         self._fraction = Growing(np.int64)
-
-    @property
-    def has_calendar(self) -> bool:
-        return self._calendar is not None
 
     def extend(self, column: Column) -> None:
         try:
@@ -92,9 +83,9 @@ class Times:
         if self._spans or column.dtype.kind in "mM":
             column = as_nanoseconds(column)
             self.unit = "ns"
-            self._calendar = None
-        if self._calendar:
-            return self._calendar.read(column)
+            self.calendar = None
+        if self.calendar:
+            return self.calendar.read(column)
         is_text = column.dtype.kind == "S"
         if not is_text:
             require(np.isfinite(column), "is not a finite time")
@@ -116,16 +107,15 @@ class Times:
             raise ValueError("a trace needs two packets or more, but this has 0.")
         times = self._times.done()
         epoch = -86400.0 * int(times.min()) if self.unit == "day" else 0.0  # each program has its own first day
-        if self._calendar:
-            if compared_with and compared_with._calendar and self._calendar.dates:
-                self._calendar.dates_before = compared_with._calendar.dates
-            epoch = self._calendar.finish(times, self._day_first, self._notes)
-        packets = FilePackets(self.kind, self.unit, times, self._fraction.done() if len(self._fraction) else None)
-        packets.epoch = epoch
+        if self.calendar:
+            if compared_with and compared_with.calendar and self.calendar.dates:
+                self.calendar.dates_before = compared_with.calendar.dates
+            epoch = self.calendar.finish(times, self._day_first, self._notes)
+        fraction = self._fraction.done() if len(self._fraction) else None
         name = self._column.name
         from_wireshark = name.startswith("frame.time_delta") or is_one_of(name, names.TIMES)
-        packets.first_gap_is_void = self.kind == "gaps" and from_wireshark and times[0] == 0
-        return packets
+        is_void = self.kind == "gaps" and from_wireshark and times[0] == 0
+        return FilePackets(self.kind, self.unit, times, fraction, epoch=epoch, first_gap_is_void=is_void)
 
 
 def tell_kind(values: Float[np.ndarray, " rows"], called_time: bool, notes: list[str]) -> Kind:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from ..cells.numbers import decimal_mark, is_blank, is_short_span, is_span, nanoseconds, tries_in
 from ..cells.shapes import BadCell, as_cells, require
 from ..packets.options import Options, plain
-from ..packets.record import ABSENT, FilePackets, Growing, Label, Role, in_seconds, seconds_in
+from ..packets.record import ABSENT, DAY, FilePackets, Growing, Label, Role, in_seconds, seconds_in
 from ..source import quoted
 from . import names
 from .table import Batch, Column, Rows, Sample, as_floats, as_texts
@@ -21,7 +21,6 @@ _LARGEST_SIZE = 2**32 - 1
 _WITH_PORT = re.compile(r"(?:\[([\da-fA-F:.]+)\]:|(\d+\.\d+\.\d+\.\d+)[:.]|([\da-f]*:[\da-f:]+)\.)([\w-]+)")
 _PORT_OF: dict[Role, Role] = {"src": "src_port", "dst": "dst_port"}
 
-_DAY = 86400
 _SKEW = 3600  # seconds by which a time of day may precede its start, and not be of the next day
 
 
@@ -151,14 +150,11 @@ class OtherTimes:
         seconds = np.full(len(own), np.nan)
         if len(known):
             times = self._times.done(compared_with=self._own)
-            if (
-                own.kind == "gaps"
-                or self._times.has_calendar != self._own.has_calendar
-                or seconds_in(times.unit) != seconds_in(own.unit)
-            ):
+            are_alike = bool(self._times.calendar) == bool(self._own.calendar)
+            if own.kind == "gaps" or not are_alike or seconds_in(times.unit) != seconds_in(own.unit):
                 raise ValueError(f"column {self._column} is not on the clock of the times; set duration_column=.")
             seconds[known] = times.since(own.chosen(known))
-        return seconds - _DAY * np.floor((seconds + _SKEW) / _DAY) if self._column.lacks_dates() else seconds
+        return seconds - DAY * np.floor((seconds + _SKEW) / DAY) if self._column.lacks_dates() else seconds
 
 
 def _blanks(column: Column) -> np.ndarray:
