@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import click
 from jax import Array
@@ -22,28 +22,21 @@ from .traffic import read_traffic
 from .units import show_count, show_number, show_time
 
 
-class _Measure(NamedTuple):
-    label: str
-    value: Callable[[Any], Array]
-    show: Callable[[float], str]
-
-
 def _in_packets(count: float) -> str:
     return f"{show_number(count)} packets"
 
 
-_MEASURES = {
-    "loss_ratio": _Measure("Loss ratio", mj.loss_ratio, show_number),
-    "byte_loss_ratio": _Measure("Share of bytes lost", mj.byte_loss_ratio, show_number),
-    "abandonment_ratio": _Measure("Share that gives up", mj.abandonment_ratio, show_number),
-    "mean_time_to_loss": _Measure("Mean time to a loss", lambda q: mj.time_to_loss(q).mean(), show_time),
-    "mean_time_to_overflow": _Measure("Mean time to overflow", lambda q: mj.time_to_overflow(q).mean(), show_time),
-    "mean_overflow_period": _Measure("Mean overflow period", lambda q: mj.overflow_period(q).mean(), show_time),
-    "mean_consecutive_losses": _Measure(
-        "Mean loss in a period", lambda q: mj.consecutive_losses(q).mean(), _in_packets
-    ),
-    "mean_queue_length": _Measure("Mean queue length", lambda q: mj.queue_length(q).mean(), _in_packets),
-    "mean_waiting_time": _Measure("Mean wait", lambda q: mj.waiting_time(q).mean(), show_time),
+# Each measure's label, its value for a queue, and how to show that.
+_MEASURES: dict[str, tuple[str, Callable[[Any], Array], Callable[[float], str]]] = {
+    "loss_ratio": ("Loss ratio", mj.loss_ratio, show_number),
+    "byte_loss_ratio": ("Share of bytes lost", mj.byte_loss_ratio, show_number),
+    "abandonment_ratio": ("Share that gives up", mj.abandonment_ratio, show_number),
+    "mean_time_to_loss": ("Mean time to a loss", lambda q: mj.time_to_loss(q).mean(), show_time),
+    "mean_time_to_overflow": ("Mean time to overflow", lambda q: mj.time_to_overflow(q).mean(), show_time),
+    "mean_overflow_period": ("Mean overflow period", lambda q: mj.overflow_period(q).mean(), show_time),
+    "mean_consecutive_losses": ("Mean loss in a period", lambda q: mj.consecutive_losses(q).mean(), _in_packets),
+    "mean_queue_length": ("Mean queue length", lambda q: mj.queue_length(q).mean(), _in_packets),
+    "mean_waiting_time": ("Mean wait", lambda q: mj.waiting_time(q).mean(), show_time),
 }
 _OF_BYTES = ["loss_ratio", "byte_loss_ratio", "mean_time_to_loss", "mean_waiting_time"]
 _OF_A_FULL_BUFFER = ["mean_overflow_period", "mean_consecutive_losses"]

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -84,9 +85,7 @@ def _options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return decorate
 
 
-def _cells_by_column(
-    _context: click.Context, _option: click.Parameter, tests: tuple[str, ...]
-) -> dict[str, Any] | None:
+def _cells_by_column(_context: object, _option: object, tests: tuple[str, ...]) -> dict[str, list[str]] | None:
     cells: dict[str, list[str]] = {}
     for test in tests:
         column, equals, cell = test.partition("=")
@@ -98,6 +97,7 @@ def _cells_by_column(
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _NEW_FILE = click.Path(dir_okay=False, writable=True, readable=False, path_type=Path)
+_one_file = partial(click.argument, "files", type=_FILE, callback=lambda _context, _parameter, path: (path,))
 _link = _options(
     click.option("--link", type=units.RATE, help="Speed of the link, such as 2Mbit/s."),
     click.option("--load", type=units.LOAD, help="Or the share of the link that the traffic uses, such as 0.8."),
@@ -203,7 +203,7 @@ def size(**options: Any) -> None:
 
 
 @main.command()
-@click.argument("files", metavar="TRACE", type=_FILE, callback=lambda _context, _parameter, path: (path,))
+@_one_file(metavar="TRACE")
 @click.option("-o", "--output", type=_NEW_FILE, help="Save the model here, as JSON.")
 @click.option(
     "--method",
@@ -237,7 +237,7 @@ def analyze(**options: Any) -> None:
 
 
 @main.command()
-@click.argument("files", metavar="TRACE", type=_FILE, callback=lambda _context, _parameter, path: (path,))
+@_one_file(metavar="TRACE")
 @_options(_output, _reading)
 def describe(**options: Any) -> None:
     """Show what a trace holds: its rate, sizes, directions, interfaces and burstiness."""
@@ -245,7 +245,7 @@ def describe(**options: Any) -> None:
 
 
 @main.command()
-@click.argument("files", metavar="LOG", type=_FILE, callback=lambda _context, _parameter, path: (path,))
+@_one_file(metavar="LOG")
 @click.option("--wait", type=units.INSTANT, required=True, help="The longest wait that is in time, such as 60s.")
 @click.option("--within", type=units.PROBABILITY, required=True, help="The share to be in time, such as 80%.")
 @click.option("--slot", type=units.TIME, help="Give the servers for each slot of this length, such as 30min.")

@@ -2,7 +2,6 @@
 
 import ast
 import json
-import math
 import os
 import re
 import shlex
@@ -72,9 +71,8 @@ def in_flags(message: object) -> str:
     quoted = r"'(?:[^'\\]|\\.)*'"
     from_a_file = rf"(?<![\w=]){quoted}"  # it stays as it is
     cells = rf"""\{{(?:{quoted}|"(?:[^"\\]|\\.)*"|[^'"{{}}])*\}}"""
-    return re.sub(
-        rf"{from_a_file}|\bwhere=(?P<cells>{cells})|\b(?P<name>{names})=(?=(?P<value>['\d])?)", _as_flag, text
-    )
+    keyword = rf"\b(?P<name>{names})=(?=(?P<value>['\d])?)"
+    return re.sub(rf"{from_a_file}|\bwhere=(?P<cells>{cells})|{keyword}", _as_flag, text)
 
 
 def _as_flag(match: re.Match[str]) -> str:
@@ -107,20 +105,13 @@ def run(work: Callable[[], Report], as_json: bool, plot: Path | None) -> None:
         warnings.showwarning = show_warning
         report = work()
         if as_json:
-            click.echo(json.dumps(_finite({**report.data, "warnings": said}), indent=2))
+            text = json.dumps({**report.data, "warnings": said})
+            finite = json.loads(text, parse_constant=lambda _: None)  # JSON has no infinity and no NaN
+            click.echo(json.dumps(finite, indent=2))
         else:
             report.show()
         if plot is not None and report.draw is not None:
             _save_plot(report.draw, plot)
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _save_plot(draw: Drawing, path: Path) -> None:

@@ -58,7 +58,7 @@ def answer(given: Arguments) -> Report:
     scales = _scales(times, trace.sizes)
     _add_scales(report, scales)
     _add_hours(report, trace)
-    report.draw = partial(_draw, path.name, times, trace.sizes, scales)
+    report.draw = partial(_draw, path.name, trace, times, scales)
     return report
 
 
@@ -85,9 +85,8 @@ def _add_totals(report: Report, trace: Trace) -> None:
 
 
 def _add_shares(report: Report, title: str, shares: list[Share], packets: int) -> None:
-    report.data[title] = [
-        {**share.names, "packets": share.packets, "bytes": share.bytes} for share in shares[:_LISTED_IN_JSON]
-    ]
+    in_json = shares[:_LISTED_IN_JSON]
+    report.data[title] = [{**share.names, "packets": share.packets, "bytes": share.bytes} for share in in_json]
     if not shares or (title == "interfaces" and len(shares) == 1):
         return
     report.lines += ["", f"{'Packets':>12}{'Share':>8}{'Bytes':>11}  {title.title()}"]
@@ -142,13 +141,8 @@ def _add_hours(report: Report, trace: Trace) -> None:
         report.lines.append(f"{f'{hour:02}:00':>12}{show_number(rates[hour]):>14}  {bar}".rstrip())
 
 
-def _draw(
-    name: str,
-    times: Float[np.ndarray, " packets"],
-    sizes: Real[np.ndarray, " packets"] | None,
-    scales: list[_Scale],
-    ax: "Axes",
-) -> None:
+def _draw(name: str, trace: Trace, times: Float[np.ndarray, " packets"], scales: list[_Scale], ax: "Axes") -> None:
+    sizes = trace.sizes
     figure = ax.figure
     ax.remove()
     figure.suptitle(printable(name), parse_math=False, usetex=False)

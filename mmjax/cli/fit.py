@@ -44,11 +44,8 @@ def answer(given: Arguments) -> Report:
     report = Report()
     traffic.describe(report)
     traffic.describe_model(report)
-    report.data |= {
-        "method": "counters" if given.counters else given.method,
-        "converged": bool(fit.converged),
-        "message": fit.message,
-    }
+    method = "counters" if given.counters else given.method
+    report.data |= {"method": method, "converged": bool(fit.converged), "message": fit.message}
     report.row("Fit", in_flags(fit.message))
     if isinstance(fit, fitting.LikelihoodFit):
         report.data["log_likelihood"] = fit.log_likelihood
@@ -57,12 +54,12 @@ def answer(given: Arguments) -> Report:
     report.data |= {"D0": D[0], "D1": D[1], "D": D, "output": output and str(output)}
     report.row("Saved", str(output or "nowhere; add -o model.json"))
     loads = _LOADS if load is None else [load]
+    stations = [Station(traffic, load / traffic.rate()) for load in loads]
     if given.counters:
-        stations = [Station(traffic, load / traffic.rate()) for load in loads]
         _add_intervals(report, stations)
         report.draw = partial(pictures.draw, stations[-1], _BUFFERS[-2], given)
         return report
-    _compare(report, traffic, loads)
+    _compare(report, stations, loads)
     trace = traffic.on_the_wire()
     report.draw = lambda ax: mj.plot.fit_against_trace(fit.model, trace, loads=np.round(loads, 3).tolist(), ax=ax)
     return report
@@ -89,13 +86,12 @@ def _add_intervals(report: Report, stations: list[Station]) -> None:
             report.lines.append(f"{station.load():>6.3g}{buffer:>8}{model:>14.3g}   {low:.2g} to {min(high, 1):.2g}")
 
 
-def _compare(report: Report, traffic: Traffic, loads: list[float]) -> None:
+def _compare(report: Report, stations: list[Station], loads: list[float]) -> None:
     progress("Comparing the model with the trace")
     report.lines += ["", f"{'Load':>6}{'Buffer':>8}{'Loss, model':>14}{'Loss, trace':>14}{'Episodes':>10}"]
     rows = report.data["losses"] = []
-    with Station(traffic, max(loads) / traffic.rate()).suitable_band():
-        for load in loads:
-            station = Station(traffic, load / traffic.rate())
+    with stations[-1].suitable_band():  # that of the highest load
+        for load, station in zip(loads, stations, strict=True):
             replayed = station.replay(_BUFFERS)
             columns = (mj.loss_ratio(station.queue(_BUFFERS)), replayed.loss_ratio, replayed.episodes)
             for buffer, model, trace, episodes in zip(_BUFFERS, *(column.tolist() for column in columns), strict=True):

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import mmjax as mj
 
 from .commands import Arguments
-from .station import Station
+from .station import Measure, Station
 from .units import CONFIDENCE, show_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Measure = Callable[[mj.Queue], Any]
 _INTERVALS_IN_A_BAND = 9  # each takes a search of its own
 
 

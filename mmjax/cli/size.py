@@ -23,7 +23,7 @@ from . import evidence, pictures
 from .commands import Arguments
 from .console import Report, progress
 from .evidence import Needs
-from .station import Station, connect
+from .station import Measure, Station, connect
 from .traffic import read_traffic
 from .units import show_count, show_interval, show_number, show_time
 
@@ -200,7 +200,7 @@ def _describe_model_needs(report: Report, station: Station, sizes: dict[str, _Si
 
 
 def _describe_model_with(report: Report, station: Station, buffer: int, given: Arguments) -> None:
-    def add(key: str, label: str, measure: Callable[[mj.Queue], Any], show: Callable[[float], str], note: str) -> None:
+    def add(key: str, label: str, measure: Measure, note: str, show: Callable[[float], str] = show_number) -> None:
         value, low, high = map(float, station.predict(measure, buffer))
         report.data["model"][key] = value
         report.data["model"]["intervals"][key] = {"low": low, "high": high}
@@ -209,17 +209,11 @@ def _describe_model_with(report: Report, station: Station, buffer: int, given: A
 
     if given.mean_time is not None:
         note = f"target {show_time(given.mean_time)}"
-        add("mean_time_to_overflow", "Mean time to overflow", lambda q: mj.time_to_overflow(q).mean(), show_time, note)
+        add("mean_time_to_overflow", "Mean time to overflow", lambda q: mj.time_to_overflow(q).mean(), note, show_time)
     if (horizon := given.horizon) is not None:
         note = f"target {given.probability:.3g} within {show_time(horizon)}"
-        add(
-            "overflow_probability",
-            "Chance of overflow",
-            lambda q: mj.time_to_overflow(q).cdf(horizon),
-            show_number,
-            note,
-        )
-    add("loss_ratio", "Loss ratio, model", mj.loss_ratio, show_number, f"target {given.loss:.3g}" if given.loss else "")
+        add("overflow_probability", "Chance of overflow", lambda q: mj.time_to_overflow(q).cdf(horizon), note)
+    add("loss_ratio", "Loss ratio, model", mj.loss_ratio, f"target {given.loss:.3g}" if given.loss else "")
 
 
 def _describe_trace_with(report: Report, station: Station, buffer: int, needs: Needs, given: Arguments) -> None:

@@ -28,6 +28,7 @@ from .console import Report
 from .traffic import Traffic, shifted
 from .units import CONFIDENCE, Capacity, show_bytes, show_count, show_number, show_rate, show_time
 
+Measure = Callable[[mj.Queue], Any]
 _LARGEST_WITH_INTERVAL = 5000  # phases³ × batch. An interval solves hundreds of models, which beyond that takes minutes
 _MOST_STAGES = 16
 _MOST_STATES = 70  # ways to spread the busy servers over the phases of service
@@ -101,9 +102,8 @@ class Station:
         if self.traffic.counters is not None:
             queue = (self.service, given.buffer and self.packets_in(given.buffer)) if self.is_link() else (None, None)
             return replace(self, traffic=self.traffic.fitted_to_counters(given, *queue))
-        return replace(
-            self, traffic=self.traffic.fitted_to_losses(self.load(), given, with_sizes=not self.by_durations)
-        )
+        traffic = self.traffic.fitted_to_losses(self.load(), given, with_sizes=not self.by_durations)
+        return replace(self, traffic=traffic)
 
     def queue(self, buffer: int | Sequence[int] | None = None) -> mj.Queue:
         saved = self.traffic.queue
@@ -111,9 +111,7 @@ class Station:
         kept: Any = {} if saved is None else {option: getattr(saved, option) for option in options(saved)}
         return mj.Queue(self.traffic.model, self.service, buffer, **kept | {"servers": self.servers})
 
-    def predict(
-        self, measure: Callable[[mj.Queue], Any], buffer: Sequence[int] | int | None
-    ) -> Float[np.ndarray, "3 *buffers"]:
+    def predict(self, measure: Measure, buffer: Sequence[int] | int | None) -> Float[np.ndarray, "3 *buffers"]:
         """A measure of the model's queue, and the two ends of its interval. Those are NaN if it has none."""
         queue, fit = self.queue(buffer), self.traffic.fit
         with self.suitable_band():

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import click
@@ -87,25 +88,23 @@ def _buffer(text: str) -> Capacity:
         return Capacity(_seconds(text), "seconds")
 
 
+@dataclass(eq=False)
 class Quantity(click.ParamType):
     """An amount with a unit, between `above` and `limit`."""
 
-    def __init__(
-        self, name: str, parse: Callable[[str], Any], expected: str, limit: float = math.inf, above: float = 0
-    ) -> None:
-        self._above = above
-        self.name = name
-        self._parse = parse
-        self._expected = expected
-        self._limit = limit
+    name: str
+    parse: Callable[[str], Any]
+    expected: str
+    limit: float = math.inf
+    above: float = 0
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:
-            quantity = self._parse(value) if isinstance(value, str) else value
-            if not self._above < getattr(quantity, "amount", quantity) < self._limit:
+            quantity = self.parse(value) if isinstance(value, str) else value
+            if not self.above < getattr(quantity, "amount", quantity) < self.limit:
                 raise ValueError
         except ValueError:
-            self.fail(f"{value!r} is not {self._expected}.", param, ctx)
+            self.fail(f"{value!r} is not {self.expected}.", param, ctx)
         return quantity
 
 
