@@ -41,9 +41,6 @@ class _Task(NamedTuple):
     rows: Rows
     places: Rows
 
-    def only(self, chosen: Bool[np.ndarray, " places"]) -> "_Task":
-        return self._replace(places=self.places[chosen])
-
 
 @dataclass
 class Chunked:
@@ -92,16 +89,16 @@ class Chunked:
             again = np.asarray((wants_band | wants_bound).any(axis=1))
             if not again.any():
                 return executable
-            limits = Limits(
-                _wider_band(limits.band, self.plan.limits.band) if wants_band.any() else limits.band,
-                bound_for(report[wants_bound, BUFFER].max(initial=limits.max_buffer)),
-            )
+            # Twice the first band mends most points. Then come longer strides, up to the reduction's limit.
+            stride = 2 if limits.band == self.plan.limits.band else 3
+            band = min(stride * limits.band, MAX_BAND) if wants_band.any() else limits.band
+            limits = Limits(band, bound_for(report[wants_bound, BUFFER].max(initial=limits.max_buffer)))
             count = min(max(int(again.sum()), fewest), self._rows_of(task.block))
             wider = self._executable(task.block, limits, count)
             if wider is None or wider.compiled is executable.compiled:
                 return executable
             executable = wider
-            report[again] = self._run(task.only(again), executable, arrays)
+            report[again] = self._run(task._replace(places=task.places[again]), executable, arrays)
 
     def _void_unsound(
         self, task: _Task, executable: Executable, arrays: list[np.ndarray], failure: Int[np.ndarray, "rows points"]
@@ -185,11 +182,6 @@ def _void(arrays: list[np.ndarray], places: Rows, where: Bool[np.ndarray, "rows 
         array[places[rows], points] = np.nan
 
 
-def _wider_band(band: int, first: int) -> int:
-    """Twice the first band, which mends most points, and then longer strides up to the reduction's limit."""
-    return min((2 if band == first else 3) * band, MAX_BAND)
-
-
 @dataclass
 class OneByOne:
     """Calls a function that cannot be traced, with concrete values."""
@@ -229,8 +221,7 @@ def first_result(function: Callable[..., Any], grid: Grid) -> Any:
 def by_hand(function: Callable[..., Any], grid: Grid, point: int) -> Any:
     """What `function` returns or raises for one point with concrete values."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return function(**grid.arguments(point))
     except Exception as error:  # this is only a second opinion, and the sweep must not be lost to it
         return error

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -129,11 +130,9 @@ def _is_number(value: Any) -> bool:
 def _listed_as_array(value: Any) -> Any:
     """A list of numbers (or of such lists) as an array; anything else as it is."""
     if isinstance(value, list) and value and all(_is_number(leaf) for leaf in jax.tree.leaves(value)):
-        try:
-            array = np.asarray(value)
-        except ValueError:  # ragged
-            return value
-        return array if array.dtype.kind in "iufc" else value
+        with suppress(ValueError):  # it may be ragged
+            if (array := np.asarray(value)).dtype.kind in "iufc":
+                return array
     return value
 
 
@@ -142,12 +141,8 @@ def _widened(array: np.ndarray) -> np.ndarray:
     if array.dtype == np.uint32 and array.ndim and array.shape[-1] == 2:  # the keys of `jax.random.PRNGKey`
         return array
     traced = np.iinfo(jax.dtypes.canonicalize_dtype(np.int64))
-    if (
-        array.dtype.kind in "iu"
-        and not traced.min <= int(array.min(initial=0)) <= int(array.max(initial=0)) <= traced.max
-    ):
-        # Only Python's integers hold these.
-        return array.astype(object)
+    if array.dtype.kind in "iu" and (int(array.min(initial=0)) < traced.min or int(array.max(initial=0)) > traced.max):
+        return array.astype(object)  # only Python's integers hold these
     wide = {"i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}.get(array.dtype.kind)
     return array if wide is None else array.astype(wide, copy=False)
 

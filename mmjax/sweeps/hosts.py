@@ -108,42 +108,29 @@ def exchange(arrays: list[np.ndarray], count: int) -> list[np.ndarray]:
     return wholes
 
 
-def from_leader(action: Callable[[], bytes | None]) -> bytes:
-    """Run `action` in the leader alone. Every process gets its answer, or raises if it failed."""
+def from_leader(action: Callable[[], list[np.ndarray] | None]) -> list[np.ndarray]:
+    """Run `action` in the leader alone. Every process gets its arrays, or raises if it failed."""
     if jax.process_count() == 1:
-        return action() or b""
+        return action() or []
     from jax.experimental.multihost_utils import broadcast_one_to_all
 
-    answer = b""
+    file = io.BytesIO()
     failure = None
     if is_leader():
         try:
-            answer = action() or b""
+            if arrays := action():
+                np.savez(file, *arrays)
         except Exception as error:  # the others must hear of it, or they would wait for ever
-            answer = str(error).encode()
             failure = error
-    length, failed, refused = broadcast_one_to_all(
-        np.array([len(answer), bool(failure), isinstance(failure, ValueError)])
-    )
+    answer = str(failure).encode() if failure else file.getvalue()
+    header = np.array([len(answer), bool(failure), isinstance(failure, ValueError)])
+    length, failed, refused = broadcast_one_to_all(header)
     if length:
         sent = np.frombuffer(answer.ljust(length, b"\0"), np.uint8)
         answer = np.asarray(broadcast_one_to_all(sent), np.uint8).tobytes()
     if failed:
         raise failure or (ValueError if refused else RuntimeError)(answer.decode())
-    return answer
-
-
-def arrays_from_leader(action: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
-    """`from_leader` for an action that gives arrays."""
-    if jax.process_count() == 1:
-        return action()
-
-    def packed() -> bytes:
-        file = io.BytesIO()
-        np.savez(file, *action())
-        return file.getvalue()
-
-    return list(np.load(io.BytesIO(from_leader(packed))).values())
+    return list(np.load(io.BytesIO(answer)).values()) if answer else []
 
 
 def all_hold(condition: bool) -> bool:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 from jaxtyping import Int
 
 from .grid import Grid, labels_of
@@ -88,10 +89,11 @@ class ResultLayout:
         return xarray.Dataset({v.name: (tuple(self.dimensions(v)), array) for v, array in pairs}, self.labels)
 
     def _name(self, example: Any, result_axes: Mapping[str, Any]) -> list[Variable]:
-        leaves = {_path_name(path): leaf for path, leaf in jax.tree.leaves_with_path(example)}
+        paths = jax.tree.leaves_with_path(example)
+        leaves = {keystr(path, simple=True, separator=".") if path else UNNAMED: leaf for path, leaf in paths}
         if not leaves:
             raise TypeError("fn returned nothing to keep: return an array, or a dict of arrays.")
-        if len(leaves) < len(jax.tree.leaves(example)):
+        if len(leaves) < len(paths):
             raise ValueError(f"fn returns two results of the same name, among {list(leaves)}. Rename one.")
         if not isinstance(result_axes, Mapping):
             raise TypeError("result_axes must be a dict of axis name to labels, such as {'buffer': range(2, 201)}.")
@@ -107,9 +109,8 @@ class ResultLayout:
             axes = _match_axes(name, leaf.shape, offered, every=self.is_array or name in own)
             for axis, length in axes.items():
                 labels = offered.get(axis)
-                clash = (
-                    axis in self.grid.sizes or axis in self.grid.columns or lengths.setdefault(axis, length) != length
-                )
+                is_of_grid = axis in self.grid.sizes or axis in self.grid.columns
+                clash = is_of_grid or lengths.setdefault(axis, length) != length
                 if labels is not None and not clash:
                     clash = not np.array_equal(self.labels.setdefault(axis, (axis, labels))[1], labels)
                 if clash:
@@ -128,10 +129,7 @@ class ResultLayout:
 
 def common_form(results: list[Any]) -> Any:
     """The shapes that all of `results` share, with types that hold them all."""
-    forms = [
-        {jax.tree_util.keystr(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(result)}
-        for result in results
-    ]
+    forms = [{keystr(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(result)} for result in results]
     for form in forms[1:]:
         if form != forms[0]:
             one, other = (shapes.get("", shapes) for shapes in (forms[0], form))
@@ -172,7 +170,3 @@ def _read_labels(axis: str, given: Any) -> np.ndarray | None:
     if labels is None or not isinstance(axis, str):
         raise TypeError(f"result_axes[{axis!r}] must be a list of labels, one for each entry of the axis, or None.")
     return labels
-
-
-def _path_name(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".") if path else UNNAMED

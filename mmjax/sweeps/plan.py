@@ -126,9 +126,8 @@ def cut(function: Callable[..., Any], grid: Grid) -> dict[tuple[int, ...], Block
             choices.append([({}, size)])
             continue
         rows, counts = np.unique([grid.columns[name].kinds for name in varied], axis=1, return_counts=True)
-        choices.append(
-            [(dict(zip(varied, row, strict=True)), n) for row, n in zip(rows.T.tolist(), counts.tolist(), strict=True)]
-        )
+        combinations = [dict(zip(varied, row, strict=True)) for row in rows.T.tolist()]
+        choices.append(list(zip(combinations, counts.tolist(), strict=True)))
     blocks = {}
     for choice in itertools.product(*choices):
         kinds = dict.fromkeys(grid.columns, 0) | {name: kind for part, _ in choice for name, kind in part.items()}

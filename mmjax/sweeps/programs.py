@@ -130,9 +130,8 @@ def trace(
             "sweep was called under jit, grad or vmap, but it runs its own chunks and returns an xarray result. "
             "Move the transformation inside fn, or use jax.vmap in place of sweep."
         )
-    constants = [
-        value if isinstance(value, jax.Array) else np.array(value) for value in held if id(value) not in places
-    ]
+    numbers = [value for value in held if id(value) not in places]
+    constants = [value if isinstance(value, jax.Array) else np.array(value) for value in numbers]
     return PointProgram(body, tuple(places.get(id(value)) for value in held), [*constants, _NAN], inputs, result)
 
 
@@ -160,11 +159,9 @@ class Executable:
         if count < self.size:
             padded = np.minimum(np.arange(self.size), count - 1)
             inputs = [leaf if place == self.chunk.shared else leaf[padded] for place, leaf in enumerate(inputs)]
-        constants = (
-            self._constants
-            if np.isnan(filler)
-            else [*self._constants[:-1], np.array(filler, self._constants[-1].dtype)]
-        )
+        constants = self._constants
+        if not np.isnan(filler):
+            constants = [*constants[:-1], np.array(filler, constants[-1].dtype)]
         with jax.enable_x64(self._x64):
             leaves, report = self.compiled(constants, list(inputs))
         return [np.asarray(leaf)[:count] for leaf in leaves], np.asarray(report)[:count]
@@ -215,8 +212,8 @@ def fitted(program: PointProgram, machine: Machine, row: ChunkShape, count: int)
     return chunk
 
 
-def chunk_function(program: PointProgram, machine: Machine, chunk: ChunkShape) -> Any:
-    """The jitted function of (constants, inputs), whose results have the axes (rows, points of a row, ...)."""
+def traced_chunk(program: PointProgram, machine: Machine, chunk: ChunkShape) -> jax.stages.Traced:
+    """The traced function of (constants, inputs), whose results have the axes (rows, points of a row, ...)."""
     places = range(len(program.inputs))
 
     def one_row(constants: list[Any], inputs: list[jax.Array]) -> Any:
@@ -247,18 +244,13 @@ def chunk_function(program: PointProgram, machine: Machine, chunk: ChunkShape) -
         # Each device runs its own loops to their own ends; nothing passes between devices.
         specs: Any = jax.tree.map(lambda sharding: sharding.spec, given)
         function = jax.shard_map(all_rows, mesh=whole.mesh, in_specs=specs, out_specs=spread.spec, check_vma=False)
-    return jax.jit(function, in_shardings=given, out_shardings=spread, keep_unused=True)
-
-
-def traced_chunk(program: PointProgram, machine: Machine, chunk: ChunkShape) -> jax.stages.Traced:
-    """`chunk_function`, traced for its arguments."""
     rows = chunk.width * len(machine.devices)
     inputs = [
         jax.ShapeDtypeStruct((chunk.points if place == chunk.shared else rows, *leaf.shape), leaf.dtype)
         for place, leaf in enumerate(program.inputs)
     ]
     constants = [jax.ShapeDtypeStruct(constant.shape, constant.dtype) for constant in program.constants]
-    return chunk_function(program, machine, chunk).trace(constants, inputs)
+    return jax.jit(function, in_shardings=given, out_shardings=spread, keep_unused=True).trace(constants, inputs)
 
 
 def _shardings(machine: Machine) -> tuple[NamedSharding, NamedSharding]:

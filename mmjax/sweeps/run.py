@@ -172,7 +172,7 @@ def _computed(
     """The slabs that are `left`, with each variable's part. A wave of them keeps all hosts busy twice."""
     layout = work.layout
     points_per_row = jax.process_count() * (1 if slabs.shared is None else slabs.shape[slabs.shared])
-    in_flight = np.frombuffer(hosts.from_leader(lambda: np.int64(work.rows_in_flight).tobytes()), np.int64).item()
+    in_flight = hosts.from_leader(lambda: [np.array(work.rows_in_flight)])[0].item()
     wave_rows = min(2 * in_flight, 2 * _most_rows(layout)) * jax.process_count()
     step = -(-wave_rows // len(slabs.rows(0)))
     for start in range(0, len(left), step):

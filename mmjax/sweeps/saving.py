@@ -29,7 +29,7 @@ class Saved:
         self._place = place
         self._layout = layout = work.layout
 
-        def open_store() -> bytes:
+        def open_store() -> list[np.ndarray]:
             self._store = store = Store(place, layout, fingerprint.digits, slab_rows)
             finished = store.marked()
             if fingerprint.contradicts(store.fingerprint):
@@ -39,11 +39,10 @@ class Saved:
                 _check_sample(store, work, np.flatnonzero(finished))
                 if not finished.all():
                     store.adopt(fingerprint.digits)
-            return np.array([*store.slabs.shape, *finished], np.int64).tobytes()
+            return [np.array(store.slabs.shape), finished]
 
-        shape, finished = np.split(np.frombuffer(hosts.from_leader(open_store), np.int64), [len(layout.grid.sizes)])
+        shape, self.finished = hosts.from_leader(open_store)
         self.slabs = slabs_of_shape(layout, tuple(shape.tolist()))
-        self.finished = finished.astype(bool)
         self._copy = None
         if jax.process_count() > 1 and not self._is_seen_by_all():
             require_room(layout, "put the store where every host can read it")
@@ -54,7 +53,7 @@ class Saved:
     def read(self) -> Iterator[tuple[int, list[np.ndarray]]]:
         """Each finished slab, with each variable's part of it. One that proves damaged is no longer finished."""
         for slab in np.flatnonzero(self.finished).tolist():
-            parts = hosts.arrays_from_leader(partial(self._read, slab))
+            parts = hosts.from_leader(partial(self._read, slab))
             if not parts:
                 self.finished[slab] = False
                 continue
@@ -75,12 +74,8 @@ class Saved:
 
     def _is_seen_by_all(self) -> bool:
         """Whether every host can read the leader's store. One that takes no token counts as the leader's alone."""
-
-        def leave_token() -> bytes:
-            store = self._place.store
-            return self._store.leave_token().encode() if store.supports_deletes and not store.read_only else b""
-
-        if not (token := hosts.from_leader(leave_token).decode()):
+        tokens = hosts.from_leader(lambda: [np.array(self._store.leave_token())])
+        if not (token := tokens[0].item()):
             return False
         is_seen = hosts.all_hold(has_key(self._place, token))
         hosts.from_leader(lambda: self._store.remove_token(token))

@@ -35,7 +35,6 @@ _ATTRIBUTE = "mmjax_sweep"
 _PROGRESS = "_progress"
 _FIRST_KEY = ".zattrs"
 _LAST_KEY = ".zmetadata"
-_FILE_URL = "file://"
 
 
 def place_of(store: object) -> StorePath:
@@ -48,8 +47,8 @@ def place_of(store: object) -> StorePath:
         return StorePath(store)
     if isinstance(store, ZarrStore):
         return sync(StorePath.open(store, ""))
-    if isinstance(store, str) and store.startswith(_FILE_URL + "/"):
-        store = url2pathname(store.removeprefix(_FILE_URL))
+    if isinstance(store, str) and store.startswith("file:///"):
+        store = url2pathname(store.removeprefix("file://"))
     if isinstance(store, str | os.PathLike) and str(store) and "://" not in str(store):
         return StorePath(LocalStore(Path(store).expanduser().resolve()))
     raise TypeError(
@@ -119,7 +118,9 @@ class Store:
         self.fingerprint = fingerprint
 
     def leave_token(self) -> str:
-        """A new key, by which other hosts can tell that they see this very store."""
+        """A new key, by which other hosts can tell that they see this very store; or "" if it takes none."""
+        if self._place.store.read_only or not self._place.store.supports_deletes:
+            return ""
         key = f"{_PROGRESS}/.{uuid.uuid4().hex}"
         _write(self._place / key, b"")
         return key
