@@ -21,14 +21,10 @@ def show_config() -> None:
     """
     reason = kernel.why_not()
     kinds = [device.device_kind for device in jax.devices()]
-    lines = {
-        "Versions": f"mmjax {__version__}, jax {jax.__version__}, jaxlib {jaxlib.__version__}, "
-        f"numpy {np.__version__}, Python {platform.python_version()} on {platform.system()} {platform.machine()}",
-        "Devices": ", ".join(f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds)),
-        "Precision": jax.dtypes.canonicalize_dtype(float).name,
-        "CPU kernel": f"none; the scan in JAX runs, because {reason}"
-        if reason
-        else f"C++, with {kernel.vectors()} vectors",
-    }
-    for name, text in lines.items():
-        print(f"{name + ':':<12}{text}")
+    devices = ", ".join(f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds))
+    packages = f"mmjax {__version__}, jax {jax.__version__}, jaxlib {jaxlib.__version__}, numpy {np.__version__}"
+    path = f"none; the scan in JAX runs, because {reason}" if reason else f"C++, with {kernel.vectors()} vectors"
+    print(f"Versions:   {packages}, Python {platform.python_version()} on {platform.system()} {platform.machine()}")
+    print(f"Devices:    {devices}")
+    print(f"Precision:  {jax.dtypes.canonicalize_dtype(float).name}")
+    print(f"CPU kernel: {path}")

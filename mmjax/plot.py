@@ -59,8 +59,7 @@ def against_buffer(
     ax = _curve(ax, "buffers", buffers, values, log, style)
     if target is not None:
         ax.axhline(target, color="0.4", linestyle="--", linewidth=1)
-    _whole_ticks(ax, buffers)
-    return _finish(ax, "buffer (packets)", ylabel)
+    return _finish(ax, buffers, "buffer (packets)", ylabel)
 
 
 def distribution(
@@ -102,8 +101,7 @@ def distribution(
         style = {"marker": ".", **style}
     log = kind in ("sf", "pmf") if log is None else log
     ax = _curve(ax, "points", points, getattr(measure, kind)(np.asarray(points)), log, style)
-    _whole_ticks(ax, points)
-    return _finish(ax, xlabel or "x", names[kind])
+    return _finish(ax, points, xlabel or "x", names[kind])
 
 
 def heat_map(
@@ -250,12 +248,9 @@ def _curve(ax: Axes | None, name: str, x: ArrayLike, values: Any, log: bool, sty
     return ax
 
 
-def _whole_ticks(ax: Axes, x: ArrayLike) -> None:
+def _finish(ax: Axes, x: ArrayLike, xlabel: str, ylabel: str | None) -> Axes:
     if np.asarray(x).dtype.kind in "iu" and ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True)
-
-
-def _finish(ax: Axes, xlabel: str, ylabel: str | None) -> Axes:
     ax.set_xlabel(ax.get_xlabel() if xlabel == "x" and ax.get_xlabel() else _drawable(xlabel))
     ax.set_ylabel(_drawable(ylabel) or ax.get_ylabel())
     ax.grid(True, alpha=0.3)
