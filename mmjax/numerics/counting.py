@@ -22,7 +22,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +30,12 @@ from jax import Array, lax
 from jaxtyping import Float, Inexact
 
 from . import level_series
+from .checks import Tree
 from .gth import solve_transient
+from .idioms import horner
 
 Series = Inexact[Array, "blocks rows columns"]
 Discount = Inexact[Array, ""] | None
-Tree = TypeVar("Tree")
 
 _GROUP = 16
 
@@ -72,11 +73,7 @@ def convolve(x: Series, y: Series) -> Series:
     """The paths of `x` followed by those of `y`, in the band of `x`."""
     if level_series.has_levels(x):
         return level_series.convolve(x, y)
-
-    def horner(total: Array, block: Array) -> tuple[Array, None]:
-        return shift(total) + x @ block, None
-
-    return lax.scan(horner, x @ y[-1], y[:-1], reverse=True, unroll=len(y) <= 2)[0]
+    return horner(lambda total, block: shift(total) + x @ block, x @ y[-1], y[:-1], unroll=len(y) <= 2)
 
 
 def then(first: Counts, second: Counts, onward: Array | float = 1.0) -> Counts:

@@ -46,6 +46,11 @@ def polynomial(coefficients: Inexact[Array, "terms ..."], z: Inexact[Array, ""])
     return jnp.polyval(coefficients[::-1].astype(z.dtype), z, unroll=2)
 
 
+def horner(step: Callable[[Array, Array], Array], first: Array, terms: Array, unroll: bool = False) -> Array:
+    """Horner's rule: from `first`, the total becomes `step(total, term)` for each of the `terms`, last to first."""
+    return lax.scan(lambda total, term: (step(total, term), None), first, terms, reverse=True, unroll=unroll)[0]
+
+
 def broadcasting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`function` with NumPy's broadcasting, whatever `jax.numpy_rank_promotion` the caller has set.
 

@@ -20,7 +20,7 @@ from jaxtyping import Complex, Float
 
 from .checks import poison
 from .counting import Series, shift
-from .idioms import stochastic
+from .idioms import horner, stochastic
 from .iteration import repeat
 from .uniformization import evolve
 
@@ -163,10 +163,10 @@ def _event_counts(G: Float[Array, "k k"], rates: Float[Array, " k"], t: Float[Ar
     quiet = jnp.eye(size) + (G - jnp.diag(rates)) / fastest
     unit = jnp.zeros((_FIRST_TERMS, size, size)).at[0].set(jnp.eye(size))
 
-    def horner(total: Array, order: Array) -> tuple[Array, None]:
-        return unit + events / order * (total @ quiet + shift(total) * (rates / fastest)), None
+    def one_event(total: Array, order: Array) -> Array:
+        return unit + events / order * (total @ quiet + shift(total) * (rates / fastest))
 
-    series = jnp.exp(-events) * lax.scan(horner, unit, jnp.arange(_FIRST_TERMS - 1.0, 0, -1))[0]
+    series = jnp.exp(-events) * horner(one_event, unit, jnp.arange(1.0, _FIRST_TERMS))
     for _ in range(growths):
         series = _square(series, 2 * len(series))
     return repeat(lambda _, series: _square(series, _TERMS), series, more, _MAX_SQUARINGS)

@@ -24,7 +24,7 @@ from ...models.service import laws
 from ...numerics.counting import Counts, Series, batch_tails, convolve, tail_sums
 from ...numerics.frozen import replace
 from ...numerics.gth import stationary
-from ...numerics.idioms import inherit_nan
+from ...numerics.idioms import horner, inherit_nan
 from ...numerics.scaled import Scaled
 from ..durations import Duration
 from ..families import embed
@@ -190,10 +190,10 @@ def loss_masses(queue: FiniteQueue, index: int | None, count: int) -> tuple[Arra
 
     masses = weights.expect(lax.map(past, jnp.arange(1, band + 1))) + weights.begun_full @ past(0)
 
-    def one_size(total: Array, size: Array) -> tuple[Array, None]:
-        """By Horner's rule, the batches that fill the empty buffer by themselves."""
+    def one_size(total: Array, size: Array) -> Array:
+        """The batches that fill the empty buffer by themselves."""
         shifted = jnp.pad(total[:, :-1], ((0, 0), (1, 0))).at[:, -1].add(total[:, -1])
         fills = (size >= queue.buffers.sizes)[:, None]
-        return jnp.where(fills, shifted + weights.idle @ D[size] @ past(0), total), None
+        return jnp.where(fills, shifted + weights.idle @ D[size] @ past(0), total)
 
-    return masses + lax.scan(one_size, jnp.zeros_like(masses), jnp.arange(1, len(D)), reverse=True)[0], error
+    return masses + horner(one_size, jnp.zeros_like(masses), jnp.arange(1, len(D))), error

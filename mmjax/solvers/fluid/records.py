@@ -19,7 +19,7 @@ from jaxtyping import Float, Inexact
 
 from ...numerics.checks import poison
 from ...numerics.gth import off_diagonal, quasi_stationary, solve_transient, with_diagonal
-from ...numerics.idioms import stochastic
+from ...numerics.idioms import horner, stochastic
 from ...numerics.iteration import repeat
 from ..solution import Amount, Points, Scalar, of_kind
 from .riccati import LadderProcess
@@ -74,16 +74,14 @@ def probabilities(law: Records, x: Float[Array, " n"]) -> Float[Array, "3 n"]:
     # The short step of every state and the remainder of every point are uniformized together.
     first = jnp.vstack([jnp.eye(size + 1), jnp.tile(jnp.append(law.start, law.atom), (len(x), 1))])
     events = fastest * jnp.concatenate([jnp.full(size + 1, step), x - steps * step])[:, None]
-
-    def horner(total: Array, order: Array) -> tuple[Array, None]:
-        return first + events / order * (total @ jump), None
+    orders = jnp.arange(1.0, _TERMS + 1)
+    rows = jnp.exp(-events) * horner(lambda total, order: first + events / order * (total @ jump), first, orders)
 
     def next_digit(digit: Array, rows: Array) -> Array:
         taken = jnp.floor(jnp.ldexp(steps, -digit)) % 2 == 1
         rows = jnp.where(jnp.pad(taken, (size + 1, 0), constant_values=True)[:, None], rows @ rows[: size + 1], rows)
         return stochastic(rows)
 
-    rows = jnp.exp(-events) * lax.scan(horner, first, jnp.arange(_TERMS, 0.0, -1))[0]
     digits = jnp.frexp(jnp.nan_to_num(steps))[1]
     rows = repeat(next_digit, rows, digits.max(initial=0), _MAX_BITS)[size + 1 :]
     alive = rows[:, :size]

@@ -30,6 +30,7 @@ from ...numerics import newton, stein
 from ...numerics.checks import poison
 from ...numerics.counting import Series, convolve
 from ...numerics.gth import off_diagonal, solve_transient, with_diagonal
+from ...numerics.idioms import horner
 from .g_matrix import SteadyState, censored_blocks
 from .moments import chance_kept, longest_services, service_series
 
@@ -123,11 +124,7 @@ def _jacobian(served: _Served, packed: Matrix, service: ServiceLaw) -> _Jacobian
     G = _unpacked(packed)
     rates = jnp.abs(served.blocks[1:]).sum((1, 2))
     residual_service = served.sojourn / laws.mean(service)
-
-    def horner(later: Matrix, share: Array) -> tuple[Matrix, None]:
-        return share * residual_service + G @ later, None
-
-    K = lax.scan(horner, jnp.zeros_like(G), rates / rates.sum(), reverse=True)[0]
+    K = horner(lambda later, share: share * residual_service + G @ later, jnp.zeros_like(G), rates / rates.sum())
     K = jnp.vstack([jnp.column_stack([K, 1 - K.sum(1)]), np.eye(len(K) + 1)[-1]])
     return _Jacobian(served.sojourn @ served.blocks[1:].sum(0), K)
 
@@ -184,11 +181,8 @@ def busy_moments(state: SteadyState, G: Matrix, order: int) -> Float[Array, " or
 def _after_arrivals(D: Series, series: Series) -> Series:
     """The power series of Σ_{k ≥ 1} D_k G^k."""
     padded = jnp.pad(series, ((0, 1), (0, 0), (0, 0)))  # the extra block takes the orders that are cut off
-
-    def horner(above: Series, block: Matrix) -> tuple[Series, None]:
-        return convolve(above.at[0].add(block), series).at[-1].set(0), None
-
-    return lax.scan(horner, D[-1] @ padded, D[1:-1], reverse=True)[0][:-1]
+    total = horner(lambda above, block: convolve(above.at[0].add(block), series).at[-1].set(0), D[-1] @ padded, D[1:-1])
+    return total[:-1]
 
 
 def _during_service(exponent: Series, service: ServiceLaw, keep: float) -> Series:

@@ -30,7 +30,7 @@ from ...numerics import newton, stein
 from ...numerics.checks import poison
 from ...numerics.counting import Series, batch_tails, tail_sums
 from ...numerics.gth import stationary, with_diagonal
-from ...numerics.idioms import inherit_nan, stochastic
+from ...numerics.idioms import horner, inherit_nan, stochastic
 from ..fluid.riccati import solve_psi
 
 Matrix = Float[Array, "m m"]
@@ -69,10 +69,10 @@ def solve_g(D: Series, service: ServiceLaw) -> Matrix:
 def censored_blocks(D: Series, G: Matrix) -> Series:
     """D̄_i = Σ_{k ≥ i} D_k G^{k−i}: an arrival, and the fall to i above the level that it found. D̄_0 is Q."""
 
-    def horner(above: Array, block: Array) -> tuple[Array, Array]:
+    def one_lower(above: Array, block: Array) -> tuple[Array, Array]:
         return (block + above @ G,) * 2
 
-    blocks = lax.scan(horner, jnp.zeros_like(G), D, reverse=True)[1]
+    blocks = lax.scan(one_lower, jnp.zeros_like(G), D, reverse=True)[1]
     return blocks.at[0].set(with_diagonal(blocks[0]))
 
 
@@ -152,8 +152,8 @@ def _by_newton(D: Series, service: ServiceLaw) -> tuple[Matrix, _Preconditioner]
         # At the solution no phase is entered more often than its stationary share; holding that keeps L contracting.
         entered = phase @ arrive @ sojourn
         L = sojourn * jnp.where(entered > phase, phase / entered, phase > 0) @ arrive
-        K = lax.scan(lambda later, rate: (rate * sojourn + G @ later, None), jnp.zeros_like(G), at_least, reverse=True)
-        return _Preconditioner(L, stochastic(K[0]))
+        K = horner(lambda later, rate: rate * sojourn + G @ later, jnp.zeros_like(G), at_least)
+        return _Preconditioner(L, stochastic(K))
 
     def step(old: tuple[Matrix, _Preconditioner]) -> tuple[tuple[Matrix, _Preconditioner], Array]:
         G = old[0]

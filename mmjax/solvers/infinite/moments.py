@@ -39,6 +39,7 @@ from ...models.service import laws
 from ...models.service.laws import ServiceLaw
 from ...numerics.counting import Series
 from ...numerics.gth import geometric_sum, with_diagonal
+from ...numerics.idioms import horner
 from .g_matrix import SteadyState
 
 MAX_ORDER = 12
@@ -53,15 +54,11 @@ def wait_moments(state: SteadyState, weights: Float[Array, "ahead m"], order: in
     residual = split_service(state, jnp.stack([-clock, clock]), clock[None], order + 1)[0][:-1]
     residual = residual / keep ** (powers + 1)[:, None, None] + longest_services(state, order)
     terms, finite = service_series(state.service, order)
-    one_more_service = jnp.tril(terms[np.abs(powers[:, None] - powers)])
+    one_service = jnp.tril(terms[np.abs(powers[:, None] - powers)])
 
     def after_services(parts: Array) -> Array:
         """Σ_j H^j parts[j], with H the series of the service time."""
-
-        def horner(later: Array, part: Array) -> tuple[Array, None]:
-            return part + jnp.tensordot(one_more_service, later, 1), None
-
-        return lax.scan(horner, jnp.zeros_like(parts[0]), parts, reverse=True)[0]
+        return horner(lambda rest, part: part + jnp.tensordot(one_service, rest, 1), jnp.zeros_like(parts[0]), parts)
 
     L = after_services(unit * state.blocks[1:, None] @ residual)
     workload = geometric_series(L, state.idle, state.phase)

@@ -37,7 +37,7 @@ from ...models.service import laws
 from ...models.service.remainders import remainders
 from ...numerics.counting import tail_sums
 from ...numerics.gth import solve_transient
-from ...numerics.idioms import polynomial
+from ...numerics.idioms import horner, polynomial
 from ...numerics.inversion.driver import invert
 from ...numerics.inversion.problem import NEGLIGIBLE, Evaluation, Problem
 from ...numerics.scaled import Scaled, magnitude
@@ -131,11 +131,7 @@ def _product(a: Array, b: Array) -> Array:
 def kink_transform(part: Kinks, s: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
     """The transform of that part."""
     H = jnp.exp(-s[:, None] * part.times) @ part.by_edge
-
-    def horner(later: Array, term: Array) -> tuple[Array, None]:
-        return term + _product(H, later), None
-
-    total = lax.scan(horner, jnp.zeros_like(H), part.by_power, reverse=True)[0]
+    total = horner(lambda later, term: term + _product(H, later), jnp.zeros_like(H), part.by_power)
     return (total / (s[:, None] + part.rate) ** np.arange(1, 4)).sum(1)
 
 

@@ -28,6 +28,7 @@ from ...models.service.laws import ServiceLaw
 from ...numerics.counting import Counts, Discount, Series, convolve, tail_sums
 from ...numerics.frozen import field_names
 from ...numerics.gth import off_diagonal, solve_transient
+from ...numerics.idioms import horner
 from ...numerics.level_series import LevelSeries, skewed
 from .chain import Chain, Rewards, row
 
@@ -79,12 +80,11 @@ def time_in_services(S: Series | LevelSeries, visits: Inexact[Array, "buffers to
     """The time with 0, 1, ... free places in each column of S, from the visits to the chain of `Services`."""
     times = S[:, None] if S.ndim == 3 else jnp.take(S, np.arange(visits.shape[1]), axis=1, mode="clip")
 
-    def horner(total: Array, time: Array) -> tuple[Array, None]:
+    def one_count(total: Array, time: Array) -> Array:
         one_more_mark = jnp.pad(total[:, 1:], ((0, 0), (0, 1), (0, 0))).at[:, 0].add(total[:, 0])
-        return one_more_mark + (visits[..., None] * time).sum(-2), None
+        return one_more_mark + (visits[..., None] * time).sum(-2)
 
-    nothing = jnp.zeros((*visits.shape[:2], S.shape[-1]), jnp.result_type(visits, S))
-    return lax.scan(horner, nothing, times, reverse=True)[0]
+    return horner(one_count, jnp.zeros((*visits.shape[:2], S.shape[-1]), jnp.result_type(visits, S)), times)
 
 
 class Services(Rewards):
