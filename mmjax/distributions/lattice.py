@@ -12,7 +12,7 @@ from jaxtyping import Float, Inexact
 from ..numerics.checks import Numbers, poison
 from ..numerics.idioms import broadcasting
 from ..numerics.inversion.problem import RTOL
-from ..solvers.time_domain import CDF, PDF, SF
+from ..solvers.time_domain import CDF, PDF, SF, of_kind
 from .base import WithMasses
 
 Masses = Inexact[Array, "*batch counts"]
@@ -58,7 +58,7 @@ def curve(masses: Masses, points_and_kind: tuple[Float[Array, "*n"], ArrayLike])
     padded = jnp.pad(masses, [(0, 0)] * (masses.ndim - 1) + [(1, 2)])
     at_most = jnp.cumsum(padded[..., :-1], axis=-1)
     above = lax.cumsum(padded[..., 1:], axis=masses.ndim - 1, reverse=True)
-    table = jnp.where(kind == CDF, at_most, jnp.where(kind == SF, above, padded[..., :-1]))
+    table = of_kind(kind, at_most, above, padded[..., :-1])
     whole = jnp.floor(jnp.nan_to_num(n))
     index = jnp.where((kind == PDF) & (n > whole), 0, jnp.clip(whole + 1, 0, table.shape[-1] - 1))
     return poison(table[..., index.astype(int)], ~jnp.isnan(n))

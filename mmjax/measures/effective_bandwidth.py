@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
@@ -48,10 +47,9 @@ def effective_bandwidth(
     chance = checks.real_array("overflow_probability", overflow_probability)
     if room.size * chance.size > MAX_POINTS:
         raise ValueError(f"buffer and overflow_probability make over {MAX_POINTS:,} pairs. Evaluate them in parts.")
-    room = checks.guard(room, (room > 0) & (room < np.inf), "buffer must be positive and finite.")
-    chance = checks.guard(
-        chance, (chance > 0) & (chance < 1), "overflow_probability must lie strictly between 0 and 1."
-    )
+    room = checks.positive("buffer", room)
+    is_a_chance = (chance > 0) & (chance < 1)
+    chance = checks.guard(chance, is_a_chance, "overflow_probability must lie strictly between 0 and 1.")
     result = bandwidth.bandwidths(mix, room, chance)
     failure = (
         "No finite capacity meets this target: E[exp(θ size)] is infinite or past float64 at θ = "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -36,18 +35,15 @@ def fluid_level(fluid_queue: FluidQueue) -> FluidLevel:
     rates, drift, phase, load = levels.backwards(replace(fluid_queue, buffer=None))
     checks.answered(load, "The rates of this source are out of float64's range.", lambda: checked(fluid_queue))
     if fluid_queue.buffer is not None:
-        buffer = checks.real_array("buffer", fluid_queue.buffer)
-        buffer = checks.guard(buffer, (buffer > 0) & (buffer < np.inf), "buffer must be positive and finite.")
+        buffer = checks.positive("buffer", checks.real_array("buffer", fluid_queue.buffer))
         return FluidLevel(levels.FiniteLevel(rates, drift, phase, load * fluid_queue.capacity, buffer))
-    law = levels.highest_point(
-        rates, drift, arguments.stable(phase, load, "Raise the capacity, or give a finite buffer.")
-    )
+    phase = arguments.stable(phase, load, "Raise the capacity, or give a finite buffer.")
+    law = levels.highest_point(rates, drift, phase)
     failure = (
         "The doubling iteration did not converge: the time scales of this queue lie too many orders of magnitude "
         "apart. Merge or drop its fastest phases."
     )
-    checks.answered(law, failure)
-    return FluidLevel(PhaseTypeAmount(law))
+    return FluidLevel(PhaseTypeAmount(checks.answered(law, failure)))
 
 
 class FluidLevel(StationaryAmount):

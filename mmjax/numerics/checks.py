@@ -73,14 +73,9 @@ def _is_tracer(kind: type) -> bool:
     return issubclass(kind, jax.core.Tracer)
 
 
-def has_nan(tree: object) -> bool:
-    """Whether a result is concrete and holds NaN."""
-    return not is_traced(tree) and any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(tree))
-
-
 def answered(value: Tree, failure: str, check: Callable[[], object] = lambda: None) -> Tree:
     """A solver's result. A concrete NaN is the `failure`, unless `check` raises for a bad input first."""
-    if has_nan(value):
+    if not is_traced(value) and any(np.isnan(np.asarray(leaf)).any() for leaf in jax.tree.leaves(value)):
         check()
         raise ValueError(failure)
     return value
@@ -155,6 +150,11 @@ def guard(value: Tree, ok: ArrayLike, message: str | Callable[[], str]) -> Tree:
     if not np.asarray(ok).all():
         raise ValueError(message if isinstance(message, str) else message())
     return value
+
+
+def positive(name: str, x: Array) -> Array:
+    """`x`, given that it is positive and finite."""
+    return guard(x, (x > 0) & (x < np.inf), f"{name} must be positive and finite.")
 
 
 def times(name: str, value: object) -> Array:

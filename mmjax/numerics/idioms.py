@@ -34,6 +34,11 @@ def clip_rounding(x: Float[Array, "*shape"], low: ArrayLike, high: ArrayLike = j
     return x + lax.stop_gradient(jnp.clip(x, low, high) - x)
 
 
+def either(condition: ArrayLike, this: Result, that: Result) -> Result:
+    """`jnp.where` on every leaf of two pytrees."""
+    return jax.tree.map(functools.partial(jnp.where, condition), this, that)
+
+
 def stochastic(matrix: Inexact[Array, "rows columns"]) -> Inexact[Array, "rows columns"]:
     """A stochastic matrix with its row sums restored. Each squaring would otherwise double their rounding."""
     return matrix / matrix.sum(1, keepdims=True)

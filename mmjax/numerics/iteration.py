@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Int
 
-from .idioms import broadcasting, recomputed
+from .idioms import broadcasting, either, recomputed
 
 Carry = TypeVar("Carry")
 
@@ -42,7 +42,7 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, count: Any, limi
     needed = largest_in_batch(count)
 
     def masked(index: Array, old: Carry) -> Carry:
-        return jax.tree.map(lambda a, b: jnp.where(index < count, a, b), step(index, old), old)
+        return either(index < count, step(index, old), old)
 
     def loop(body: Callable[[Array, Carry], Carry], indices: Array, first: Carry) -> Carry:
         @recomputed

@@ -112,9 +112,8 @@ class Amount(Solution):
 
     def curve(self, x: Points, kind: Array, rtol: Scalar, is_density: bool) -> Points:
         inside = (x >= 0) & (x < np.inf)
-        values = self.probabilities(
-            jnp.where(inside, x, 0), jnp.full(x.shape, kind), rtol, jnp.zeros(x.shape), is_density
-        )
+        x_inside, kinds = jnp.where(inside, x, 0), jnp.full(x.shape, kind)
+        values = self.probabilities(x_inside, kinds, rtol, jnp.zeros(x.shape), is_density)
         outside = (kind != PDF) & ((x > 0) == (kind == CDF))
         return poison(jnp.where(inside, time_domain.at_most_one(values, kind), outside), ~jnp.isnan(x))
 
@@ -136,10 +135,6 @@ class Amount(Solution):
     def laplace(self, s: Inexact[Array, " n"], may_be_left: bool) -> Inexact[Array, " n"]:
         converges = (s.real >= 0) | (s.real > -lax.stop_gradient(self).decay_rate()) if may_be_left else True
         return poison(self.transform(s), converges)
-
-
-def of_kind(kinds: Array, cdf: Array, sf: Array, pdf: Array) -> Array:
-    return jnp.where(kinds == CDF, cdf, jnp.where(kinds == SF, sf, pdf))
 
 
 def evaluate(

@@ -8,7 +8,7 @@ series (Abate and Whitt 1992).
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float, Int
 from ..models.service import laws
 from ..models.service.laws import ServiceLaw
 from ..numerics import quantiles
-from ..numerics.checks import poison
+from ..numerics.checks import Tree, poison
 from ..numerics.idioms import clip_rounding
 from ..numerics.inversion.problem import NEGLIGIBLE, RTOL, Ripple
 from ..numerics.inversion.series import ON_JUMP
@@ -43,7 +43,6 @@ BAND_SHARE = 0.02
 # The largest share of a quantile's probability that an absolute error may be.
 _FLOOR_SHARE = 1e-3
 
-Tree = TypeVar("Tree")
 PerBuffer = Float[Array, " buffers"]
 Table = Float[Array, "points kinds buffers"]
 
@@ -103,6 +102,10 @@ def invertible(t: Float[Array, " times"]) -> tuple[Bool[Array, " times"], Float[
     """Which times need an inversion, and the times with a harmless stand-in for the others."""
     inside = (t > 0) & (t < np.inf)
     return inside, jnp.where(inside, t, 1.0)
+
+
+def of_kind(kinds: Array, cdf: Array, sf: Array, pdf: Array) -> Array:
+    return jnp.where(kinds == CDF, cdf, jnp.where(kinds == SF, sf, pdf))
 
 
 def at_most_one(values: Array, kinds: ArrayLike = CDF) -> Array:

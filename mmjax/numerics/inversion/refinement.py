@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Complex, Float
 
+from ..idioms import either
 from . import series
 from .problem import MAX_SAMPLES, NEGLIGIBLE, RTOL, Problem, Ripple
 from .series import DAMPING, MOST_HARMONICS, STRETCH, STRETCH_DAMPING, Rule, Scalar
@@ -76,7 +75,7 @@ def first_rule(
     continuous = jnp.logical_and(ripple.lone, ripple.continuous).astype(float)
     plain = Rule(2 * t, terms, shift, damping, probe=probe, continuous=continuous, onset=onset)
     lattice = series.lattice_rule(plain._replace(terms=terms * _first_growth(rtol)), _step(ripple, t), 1.0)
-    return _either(rippled & _is_thrifty(problem, t, ripple), lattice, series.probing(plain, ripple.period))
+    return either(rippled & _is_thrifty(problem, t, ripple), lattice, series.probing(plain, ripple.period))
 
 
 def judge(problem: Problem, rtol: Array, atol: Array, rule: Rule, line: Line, t: Array, ripple: Ripple) -> Verdict:
@@ -151,7 +150,7 @@ def _refined(rule: Rule, t: Array, ripple: Ripple, rtol: Array, thrifty: Array, 
     lattice = series.lattice_rule(plain._replace(terms=terms), _step(ripple, t), harmonics)
     affordable = lattice.size() <= jnp.minimum(jnp.where(finer, 8, 1) * plain.size(), MAX_SAMPLES)
     worthwhile = (ripple.lattice > 0) & (finer & ripple.lone | (finer | wider) & affordable)
-    return _either(on_lattice | worthwhile, lattice, plain)
+    return either(on_lattice | worthwhile, lattice, plain)
 
 
 def _is_thrifty(problem: Problem, t: Array, ripple: Ripple) -> Array:
@@ -167,7 +166,3 @@ def _first_growth(rtol: Array) -> Array:
 def _step(ripple: Ripple, t: Array) -> Array:
     """The lattice's step, or a harmless stand-in if there is none."""
     return jnp.where(ripple.lattice > 0, ripple.lattice, t)
-
-
-def _either(condition: Array, this: Rule, that: Rule) -> Rule:
-    return jax.tree.map(functools.partial(jnp.where, condition), this, that)

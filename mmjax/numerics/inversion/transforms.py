@@ -56,11 +56,9 @@ def invert_laplace(
     >>> print(mj.invert_laplace(staircase, [2.999, 3.0], period=1.0).round(6))
     [2. 3.]
     """
-    time = checks.real_array("t", t)
-    time = checks.guard(time, (time > 0) & (time < np.inf), "t must be positive and finite.")
+    time = checks.positive("t", checks.real_array("t", t))
     if period is not None:
-        period = checks.real_array("period", period, 0)
-        period = checks.guard(period, (period > 0) & (period < np.inf), "period must be positive and finite.")
+        period = checks.positive("period", checks.real_array("period", period, 0))
     length = _FIRST_TERMS if terms is None else checks.whole_number("terms", terms, 1, MAX_TERMS)
     flat = time.ravel()
     samples_a_term = 1 if period is None else lattice_size(1, _HARMONICS)

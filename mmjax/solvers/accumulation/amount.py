@@ -21,7 +21,8 @@ from ...numerics.checks import poison
 from ...numerics.frozen import replace
 from ...numerics.quantiles import Level
 from ..band import reported_as_short
-from ..solution import Points, Scalar, Solution, of_kind
+from ..solution import Points, Scalar, Solution
+from ..time_domain import of_kind
 from . import double_transform
 from .double_transform import ROUNDING, Start
 

@@ -35,13 +35,13 @@ from ..durations import Duration
 from ..reduction.chain import Buffers, Chain
 from ..reduction.reduce import Detail, Reduction, reduce
 from ..reduction.steps import Services
+from ..time_domain import PerBuffer
 from .admission import Admissions
 
 # What ends a chain: the buffer fills, or a packet is refused.
 Event = Literal["overflow", "loss"]
 # A time spent in the queue.
 Span = Literal["workload", "wait", "sojourn"]
-PerBuffer = Float[Array, " buffers"]
 
 
 class FiniteQueue(Frozen):

@@ -25,7 +25,7 @@ from ..reduction import steps
 from ..reduction.chain import Chain, Rewards
 from ..reduction.resolvent import Resolvent
 from ..reduction.steps import Services
-from ..reduction.visits import Visits, by_free, by_height, by_length
+from ..reduction.visits import Visits, by_free, by_height
 from . import waits
 from .admission import Admission, Admissions
 from .family import Family, PerBuffer, Span
@@ -100,7 +100,6 @@ class OneServer(Family):
         return found.visits, counts, found.error
 
     def time_by_length(self) -> tuple[Scaled, PerBuffer]:
-        buffers = self.queue.buffers
         if self.queue.band is None:
             found = self.reduced(self.chain("lost"), "visits")
             assert found.visits is not None
@@ -110,7 +109,7 @@ class OneServer(Family):
         else:
             visits, counts, error = self.visits()
             time = steps.time_in_services(counts.sojourn.sum(-1, keepdims=True), visits.steps)[..., 0]
-        time = by_length(time, buffers).at[:, 0].set(visits.idle.sum(1))
+        time = jax.vmap(by_height)(visits.idle.sum(1), time, self.queue.buffers.sizes)
         return Scaled(time, visits.exponent[:, None]), error
 
     def wait(self, span: Span) -> tuple[Duration, PerBuffer]:

@@ -31,7 +31,7 @@ from ...numerics.scaled import Scaled, magnitude
 from ..durations import Duration
 from ..reduction.chain import Buffers, row
 from ..reduction.steps import Services, time_in_services
-from ..reduction.visits import Visits, by_length
+from ..reduction.visits import Visits, turned
 from .family import Span
 
 _POINTS_AT_ONCE = 16
@@ -75,7 +75,7 @@ class Wait(Duration):
             observers = row(self.observers, np.arange(self.buffers.top))
             found = jnp.einsum("bfm,fim->ifb", time_in_services(sojourn, self.visits), observers)
             seen = skewed(jnp.pad(found, ((0, 0), (0, 1), (0, 0)))).sum(0)[:-1].T
-        return by_length(seen.at[:, 0].set(0), self.buffers)[:, 1:-1]
+        return jax.vmap(turned)(seen.at[:, 0].set(0), self.buffers.sizes)[:, :-1]
 
     def behind_own_batch(self) -> Inexact[Array, "buffers top-1"]:
         """The totals of those who find the queue empty, but 1, 2, ... packets of their own batch ahead."""

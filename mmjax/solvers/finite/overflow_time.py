@@ -25,7 +25,7 @@ from ...models.queue import has_curves
 from ...models.service import laws
 from ...numerics.checks import poison
 from ...numerics.counting import Discount
-from ...numerics.idioms import no_slope_at_zero
+from ...numerics.idioms import either, no_slope_at_zero
 from ...numerics.inversion.driver import invert
 from ...numerics.inversion.problem import NEGLIGIBLE, Evaluation, Problem, Ripple
 from ...numerics.iteration import in_chunks
@@ -48,9 +48,6 @@ class Life(NamedTuple):
     converges: Bool[Array, " buffers"]  # at a real, negative discount
     error: PerBuffer  # of the band
 
-    def either(self, is_time: Array) -> Scaled:
-        return Scaled(*(jnp.where(is_time, x, y) for x, y in zip(self.time, self.event, strict=True)))
-
 
 def life(queue: FiniteQueue, s: Discount = None) -> Life:
     assert queue.event is not None
@@ -62,7 +59,7 @@ def life(queue: FiniteQueue, s: Discount = None) -> Life:
     time, event = found.named(chain).values()
     if s is not None:
         from_time = time.times(-s).plus(Scaled(jnp.ones(1), jnp.zeros(1)))
-        event = Scaled(*(jnp.where(s.real < 0, x, y) for x, y in zip(from_time, event, strict=True)))
+        event = either(s.real < 0, from_time, event)
     return Life(time, event, found.converges, found.error)
 
 
@@ -95,7 +92,7 @@ def transform(queue: FiniteQueue, s: Array, of_tail: Array) -> tuple[Array, Arra
     def at(point: Array) -> tuple[Array, Array]:
         found = life(queue, point)
         converges = (point.real >= 0) | (point.imag == 0) & found.converges
-        return poison(found.either(of_tail).value(), converges), found.error
+        return poison(either(of_tail, found.time, found.event).value(), converges), found.error
 
     return time_domain.buffers_first(in_chunks(jax.vmap(at), s.ravel(), 256), s.shape)
 
@@ -115,7 +112,7 @@ def quantile(queue: FiniteQueue, level: Level, rtol: Array) -> tuple[Array, Arra
 def _transforms(parameters: tuple[FiniteQueue, Array], s: Array) -> Evaluation:
     queue, kinds = parameters
     found = life(queue, s)
-    value = found.either(kinds == SF).times(jnp.where(kinds == CDF, 1 / s, 1))
+    value = either(kinds == SF, found.time, found.event).times(jnp.where(kinds == CDF, 1 / s, 1))
     return Evaluation(value, found.converges & ((kinds != CDF) | (s.real > 0)), found.error)
 
 
@@ -140,7 +137,7 @@ def _curves(queue: FiniteQueue, request: Request) -> tuple[Array, Array]:
     # At t = 0 the cdf is 0, and its slope is the rate of batches that bring the event at once.
     density = embed(queue).event_rates() @ queue.initial_phase() * (t == 0)
     cdf = jnp.where(t == 0, t, 0) * density + possible * ever
-    outside = jnp.where(kinds == PDF, density, jnp.where(kinds == CDF, cdf, 1 - cdf))
+    outside = time_domain.of_kind(kinds, cdf, 1 - cdf, density)
     return poison(jnp.where(wanted, time_domain.at_most_one(values, kinds), outside), ~jnp.isnan(t)), error
 
 

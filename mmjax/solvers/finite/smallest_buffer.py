@@ -19,6 +19,7 @@ from jaxtyping import Float
 
 from ...models.arrivals.gaps import packet_rate
 from ...models.queue import Queue
+from ...numerics.idioms import either
 from ...numerics.scaled import Scaled
 from ..driver import Method, solved
 from ..families import embed
@@ -90,7 +91,7 @@ def _search(queue: FiniteQueue, target: Array, measure: Measure) -> tuple[Crossi
         spare = jnp.where(size <= queue.buffers.sizes[0], margin(deeper, size), np.inf)
         misses = deeper, found._replace(low=size, low_margin=spare)
         meets = above, found._replace(high=size, high_margin=spare)
-        return strips.where(spare < 0, misses, meets), None
+        return either(spare < 0, misses, meets), None
 
     # The first margin is only a sign. It is replaced on the way, since the next buffer is known to miss as well.
     start = Crossing(*jnp.array([smallest, -1, smallest + 2**digits, np.inf]))

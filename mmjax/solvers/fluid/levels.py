@@ -37,7 +37,8 @@ from ...numerics.gth import reversed_in_time, stationary
 from ...numerics.idioms import inherit_nan
 from ...numerics.iteration import repeat
 from ...numerics.quantiles import Level
-from ..solution import Amount, Points, Scalar, of_kind
+from ..solution import Amount, Points, Scalar
+from ..time_domain import of_kind
 from .records import Records, records_from
 from .riccati import MAX_DOUBLINGS, Slab, doubled, escape, ladder, thin_slab, thinnest_scale
 

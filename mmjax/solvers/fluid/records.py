@@ -21,7 +21,8 @@ from ...numerics.checks import poison
 from ...numerics.gth import off_diagonal, quasi_stationary, solve_transient, with_diagonal
 from ...numerics.idioms import horner, stochastic
 from ...numerics.iteration import repeat
-from ..solution import Amount, Points, Scalar, of_kind
+from ..solution import Amount, Points, Scalar
+from ..time_domain import of_kind
 from .riccati import LadderProcess
 
 _TERMS = 20

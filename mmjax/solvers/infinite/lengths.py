@@ -27,7 +27,8 @@ from ...numerics.compiling import tuned_jit
 from ...numerics.frozen import replace
 from ...numerics.quantiles import Level
 from ..band import reported_as_short
-from ..solution import Points, Scalar, Solution, of_kind
+from ..solution import Points, Scalar, Solution
+from ..time_domain import of_kind
 from . import moments, ramaswami
 from .g_matrix import SteadyState, has_fluid_model
 from .ramaswami import Recursion

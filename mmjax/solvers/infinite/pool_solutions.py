@@ -48,7 +48,8 @@ from ..fluid.bandwidth import crossing_point, packet_bandwidth
 from ..fluid.records import PhaseTypeAmount, Records, with_service
 from ..fluid.riccati import solve_psi
 from ..reduction.chain import Buffers
-from ..solution import Points, Scalar, Solution, of_kind
+from ..solution import Points, Scalar, Solution
+from ..time_domain import of_kind
 from . import ramaswami
 from .g_matrix import censored_blocks
 from .ramaswami import Recursion, phase_type_r

@@ -42,8 +42,8 @@ from ...numerics.inversion.driver import invert
 from ...numerics.inversion.problem import NEGLIGIBLE, Evaluation, Problem
 from ...numerics.scaled import Scaled, magnitude
 from .. import time_domain
-from ..solution import Points, Scalar, of_kind
-from ..time_domain import CDF, PDF, SF
+from ..solution import Points, Scalar
+from ..time_domain import CDF, PDF, SF, of_kind
 from .g_matrix import SteadyState
 
 Weights = Float[Array, "ahead m"]

@@ -42,7 +42,8 @@ from ..families.servers import one_service
 from ..fluid.bandwidth import crossing_point, packet_bandwidth
 from ..fluid.records import PhaseTypeAmount, Records, records_from, with_service
 from ..fluid.riccati import LadderProcess, ladder
-from ..solution import Amount, Points, Scalar, of_kind
+from ..solution import Amount, Points, Scalar
+from ..time_domain import of_kind
 from . import moments, ramaswami, wait_transform
 from .g_matrix import SteadyState, fluid_model, has_fluid_model, packets_ahead, steady_state
 from .ramaswami import TOLERANCE, Recursion, advance, inflow_at, with_shorter_band

@@ -21,6 +21,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ...numerics.counting import tail_sums
 from ...numerics.gth import solve_transient
+from ...numerics.idioms import either
 from ...numerics.scaled import Scaled, lifted_exit
 from ...numerics.small import matmul
 from .chain import Chain, row
@@ -125,4 +126,4 @@ def add_to_area(chain: Chain, rewards: Scaled, area: Scaled) -> Scaled:
         return rewards
     (column,) = chain.is_area.nonzero()
     total = Scaled(*(x[:, column] for x in rewards)).plus(area)
-    return Scaled(*(jnp.where(chain.is_area, x, y) for x, y in zip(total, rewards, strict=True)))
+    return either(chain.is_area, total, rewards)

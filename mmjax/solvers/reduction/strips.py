@@ -27,7 +27,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ...numerics.counting import tail_sums
 from ...numerics.gth import solve_transient
-from ...numerics.idioms import recomputed
+from ...numerics.idioms import either, recomputed
 from ...numerics.scaled import Scaled, binary_order, lifted_exit, magnitude, power_of_two
 from ...numerics.small import matmul, sum_last
 from .boundary import Descent, Entries, add_to_area, plus_area
@@ -171,7 +171,7 @@ def _with_exit_restored(parts: Ladder, rows: Rows, crossed: Scaled) -> Rows:
     rest = jnp.where(grown, parts.mass - sum_last(rows.down.value()), 0)
     exit = summed.plus(Scaled(rest[:, None], jnp.zeros_like(summed.exponent)))
     is_exit = (np.arange(len(weights)) == 1) & grown.any()
-    return rows._replace(rewards=Scaled(*(jnp.where(is_exit, x, y) for x, y in zip(exit, rows.rewards, strict=True))))
+    return rows._replace(rewards=either(is_exit, exit, rows.rewards))
 
 
 def _without_loop(parts: Ladder, down: Scaled, T: Rows) -> Rows:
@@ -268,10 +268,6 @@ def _climb_down(parts: Ladder, above: Strip, rungs: _Rungs) -> Strip:
     def step(above: Strip, rung: _Rungs) -> tuple[Strip, None]:
         strip = jax.tree.map(lambda x: x[rung.power], parts.strips)
         entered = above._replace(top=above.top._replace(down=above.top.down.plus(rung.entering)))
-        return where(rung.is_taken, join(parts, strip, 2.0**rung.power, entered), above), None
+        return either(rung.is_taken, join(parts, strip, 2.0**rung.power, entered), above), None
 
     return lax.scan(step, above, rungs)[0]
-
-
-def where(condition: Bool[Array, ""], yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

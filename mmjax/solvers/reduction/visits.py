@@ -65,22 +65,16 @@ def climb(
     return Visits(idle[0] * unit, steps[: buffers.top], last)
 
 
-def by_length(totals: Inexact[Array, "buffers top"], buffers: Buffers) -> Inexact[Array, "buffers top+1"]:
-    """Totals by the free places 0, 1, ..., as totals by the height above the empty state, whose own is left 0."""
-    free = buffers.sizes[:, None] - np.arange(1, buffers.top + 1)
-    found = jnp.where(free >= 0, jnp.take_along_axis(totals, jnp.maximum(free, 0), 1, mode="clip"), 0)
-    return jnp.pad(found, ((0, 0), (1, 0)))
-
-
 def by_height(idle: Array, table: Inexact[Array, "top ..."], size: Int[Array, ""]) -> Inexact[Array, "top+1 ..."]:
     """For one buffer, the empty state's row and then a `table` by the free places 0, 1, ..., turned round."""
-    return jnp.concatenate([idle[None], _turned(table, size)])
+    return jnp.concatenate([idle[None], turned(table, size)])
 
 
 def by_free(table: Inexact[Array, "top+1 ..."], size: Int[Array, ""]) -> Inexact[Array, "top ..."]:
     """The way back from `by_height`, without the empty state."""
-    return _turned(table[1:], size)
+    return turned(table[1:], size)
 
 
-def _turned(table: Array, size: Int[Array, ""]) -> Array:
+def turned(table: Inexact[Array, "top ..."], size: Int[Array, ""]) -> Inexact[Array, "top ..."]:
+    """A table by the free places 0, 1, ... as one by the heights 1, 2, ..., or the other way. Past `size` it is 0."""
     return table.at[size - 1 - np.arange(len(table))].get(mode="fill", fill_value=0, wrap_negative_indices=False)

@@ -24,8 +24,7 @@ from ..families.admission import Admission
 from ..families.family import Event, FiniteQueue, Span
 from ..families.pool import Pool
 from ..reduction.visits import Visits, by_free
-from ..solution import of_kind
-from ..time_domain import CDF
+from ..time_domain import CDF, of_kind
 from .course import Course, Slots
 from .slot import Slot, States, chains, ending, total
 
