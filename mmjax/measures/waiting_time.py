@@ -72,9 +72,8 @@ def sojourn_time(
     >>> print(stay.mean().round(9), stay.quantile(0.99).round(6))  # exponential, at the rate 2 − 1
     1.0 4.60517
     """
-    return _time_in(
-        RankedQueue(queue) if isinstance(queue, PriorityQueue) else queue, "sojourn", band, of, start, phase
-    )
+    model = RankedQueue(queue) if isinstance(queue, PriorityQueue) else queue
+    return _time_in(model, "sojourn", band, of, start, phase)
 
 
 def _time_in(queue: Any, span: Span, band: int | None, of: str | None, start: ArrayLike, phase: Numbers | None) -> Any:
@@ -104,8 +103,8 @@ class _TimeInQueue(DurationDistribution):
         # Little's law would need a steady state, and each class's own length.
         if isinstance(self.queue, Schedule) or (self._own is not None and family_of(self.queue) is OneServer):
             return super().mean()
-        kernel = long_run.mean_wait if self._setting == "wait" else long_run.mean_sojourn
-        return self._solve(Method(kernel, geometric, EVERY_OPTION, in_float32=True))
+        method = Method(long_run.mean_time, geometric, EVERY_OPTION, in_float32=True)
+        return self._solve(method, static=(self._setting,))
 
     def _method(self, method: Method, read: Callable[..., Array]) -> Method:
         return method._replace(options=EVERY_OPTION, between=None if read is durations.laplace else geometric)

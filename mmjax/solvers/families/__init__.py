@@ -1,25 +1,26 @@
 """The ways to make a `Chain` of a finite queue, and the one switch between them.
 
-A new family is a subclass of `Family` in a file of its own, and an entry in `FAMILIES`.
+A new family is a subclass of `Family` in a file of its own, and a case in `family_of`.
 """
 
 from __future__ import annotations
 
-from ...models.queue import Queue, has_curves
+from ...models.queue import Queue, has_curves, is_pool
 from ...numerics.counting import Discount, Series
 from ..durations import Duration
 from .family import Family, FiniteQueue, PerBuffer, Span
 from .one_server import OneServer
 from .pool import Pool
-from .priorities import Priorities
-from .workload import Workload
-
-# The first that takes a model solves it.
-FAMILIES: tuple[type[Family], ...] = (Workload, Priorities, Pool, OneServer)
+from .priorities import Priorities, RankedQueue
+from .workload import Workload, WorkloadQueue
 
 
 def family_of(model: Queue) -> type[Family]:
-    return next(family for family in FAMILIES if family.takes(model))
+    if isinstance(model, WorkloadQueue):
+        return Workload
+    if isinstance(model, RankedQueue):
+        return Priorities
+    return Pool if is_pool(model) else OneServer
 
 
 def embed(queue: FiniteQueue, s: Discount = None, D: Series | None = None) -> Family:

@@ -20,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Inexact, Int
 
 from ...models.arrivals.classes import by_class
@@ -32,9 +33,12 @@ from ...numerics.frozen import Frozen, replace
 from ...numerics.gth import stationary
 from ...numerics.scaled import Scaled
 from ..durations import Duration
-from ..reduction.chain import Buffers, Chain
+from ..reduction import steps
+from ..reduction.chain import Buffers, Chain, Rewards
 from ..reduction.reduce import Detail, Reduction, reduce
+from ..reduction.resolvent import Resolvent
 from ..reduction.steps import Services
+from ..reduction.visits import Visits, by_free, by_height
 from ..time_domain import PerBuffer
 from .admission import Admissions
 
@@ -114,11 +118,7 @@ class Family(Frozen):
     # Whether its levels count from the top alone, so that one chain can serve every buffer size.
     shares_levels: ClassVar[bool] = True
 
-    # A family fills in the first five of these.
-
-    @staticmethod
-    def takes(model: Queue) -> bool:
-        raise NotImplementedError
+    # A family fills in the first four of these.
 
     def chain(self, *names: str, marked: Float[Array, " m"] | None = None) -> Chain | Services:
         """The chain that earns the time, and the rewards with these names."""
@@ -152,14 +152,12 @@ class Family(Frozen):
         (size,) = self.queue.buffers.sizes
         return size
 
-    def mean_wait(self) -> tuple[PerBuffer, PerBuffer]:
-        """By Little's law, E[T] times the area over the busy time."""
+    def mean_time(self, span: Span) -> tuple[PerBuffer, PerBuffer]:
+        """The mean of `wait`. By Little's law, that before service is E[T] times the area over the busy time."""
         found, error = self.rewards(self.chain("area", "busy"))
-        return found["area"].over(found["busy"]).value() * laws.mean(self.queue.service), error
-
-    def mean_sojourn(self) -> tuple[PerBuffer, PerBuffer]:
-        wait, error = self.mean_wait()
-        return wait + laws.mean(self.queue.service), error
+        service = laws.mean(self.queue.service)
+        wait = found["area"].over(found["busy"]).value() * service
+        return wait + service if span == "sojourn" else wait, error
 
     def event_rates(self) -> Float[Array, "buffers m"]:
         """The rates of the batches that would bring the queue's event at time 0."""
@@ -178,11 +176,9 @@ class Family(Frozen):
 
     def home(self) -> Float[Array, " states"]:
         """Marks a state that has a large share of the time and is slow to leave, so the queue is often empty there."""
-        shares = lax.stop_gradient(self.empty_states(stationary(self.D.sum(0)) / jnp.abs(self.D[0].diagonal())))
+        empty = replace(self, queue=replace(self.queue, buffers=self.queue.buffers.from_empty()))
+        shares = lax.stop_gradient(empty.states(stationary(self.D.sum(0)) / jnp.abs(self.D[0].diagonal())))
         return jax.nn.one_hot(jnp.argmax(shares), len(shares))
-
-    def empty_states(self, phase: Float[Array, " m"]) -> Float[Array, " states"]:
-        return replace(self, queue=replace(self.queue, buffers=self.queue.buffers.from_empty())).states(phase)
 
     def exit(self, names: tuple[str, ...]) -> Inexact[Array, " columns"]:
         """A discount is a chance to end: s times the discounted time is all the probability that it takes away."""
@@ -199,3 +195,40 @@ class Family(Frozen):
         """The rewards of `reduced` by name, and the band's error."""
         found = self.reduced(chain)
         return found.named(chain), found.error
+
+
+class Jumps(Family):
+    """A family whose step is one jump of a process in continuous time, with a chain for each buffer size."""
+
+    shares_levels: ClassVar[bool] = False
+
+    def jump_rates(self, names: tuple[str, ...], marked: Array | None = None) -> tuple[Rewards, Array, Array]:
+        """The arguments of `steps.jumps`."""
+        raise NotImplementedError
+
+    def chain(self, *names: str, marked: Float[Array, " m"] | None = None) -> Chain:
+        return steps.jumps(*self.jump_rates(("time", *names), marked), stops=names[0] == "overflow")
+
+    def time_by_state(self, landing: Array | None = None) -> tuple[Inexact[Array, "top+1 states"], Visits]:
+        """The time in each state at each height, in the units of the visits. `landing` replaces the chain's own."""
+        chain = self.chain("lost")
+        visits = self.reduced(chain if landing is None else replace(chain, landing=landing), "visits").visits
+        assert visits is not None
+        time = steps.time_in_jumps(*self.jump_rates(chain.names), visits.steps)
+        return by_height(visits.idle[0], time[0], self.size), visits
+
+    def resolvent(self) -> Partial:
+        """From distributions by height at time 0 to the discounted time in each state, until the queue's event."""
+        names = "time", self.queue.event or "lost"
+        rates = self.jump_rates(names)
+        stops = names[1] == "overflow"
+        reduced = Resolvent.of(steps.jumps(*rates, stops), self.size, self.queue.buffers.top)
+        return Partial(_time_from, reduced, rates, 1.0 - stops)
+
+
+def _time_from(
+    reduced: Resolvent, rates: tuple[Rewards, Array, Array], may_be_full: Array, p: Array
+) -> Inexact[Array, "top+1 rows states"]:
+    visits = reduced.visits(p)
+    time = steps.time_in_jumps(*rates, by_free(visits, reduced.size).swapaxes(0, 1)).swapaxes(0, 1)
+    return by_height(visits[0], time.at[0].multiply(may_be_full), reduced.size)

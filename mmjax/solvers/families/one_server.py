@@ -38,10 +38,6 @@ _DEEP = 2**30
 
 class OneServer(Family):
     @staticmethod
-    def takes(model: Queue) -> bool:
-        return True
-
-    @staticmethod
     def has_band(model: Queue, whole_services: bool) -> bool:
         law = model.service
         if whole_services or not isinstance(law, PhaseTypeLaw):

@@ -18,23 +18,18 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ...models.queue import Queue, has_curves, is_pool
+from ...models.queue import Queue, has_curves
 from ...numerics.scaled import Scaled
 from ..durations import Duration
 from ..reduction.chain import Rewards
 from .admission import Admissions
-from .family import PerBuffer, Span
-from .jumps import Jumps
+from .family import Jumps, PerBuffer, Span
 from .line import Line
 from .servers import Servers, with_servers_as_data
 
 
 class Pool(Jumps):
     """The chains of a queue with several servers, speeds or patience."""
-
-    @staticmethod
-    def takes(model: Queue) -> bool:
-        return is_pool(model)
 
     @staticmethod
     def as_data(model: Queue) -> Queue:
@@ -64,12 +59,9 @@ class Pool(Jumps):
         """Where the own class's packets join the line, from the time in each state."""
         return Line.of(self.servers, self.admission, time)
 
-    def mean_wait(self) -> tuple[PerBuffer, PerBuffer]:
+    def mean_time(self, span: Span) -> tuple[PerBuffer, PerBuffer]:
         """Little's law would count the waits of those who give up too."""
-        return self.wait("wait")[0].moment(1), jnp.zeros(1)
-
-    def mean_sojourn(self) -> tuple[PerBuffer, PerBuffer]:
-        return self.wait("sojourn")[0].moment(1), jnp.zeros(1)
+        return self.wait(span)[0].moment(1), jnp.zeros(1)
 
     def jump_rates(self, names: tuple[str, ...], marked: Array | None = None) -> tuple[Rewards, Array, Array]:
         admission = self.admission

@@ -32,8 +32,7 @@ from ...numerics.gth import off_diagonal
 from ...numerics.scaled import Scaled
 from ..reduction.chain import Rewards
 from .admission import Admission, loss_rates
-from .family import PerBuffer, Span
-from .jumps import Jumps
+from .family import Jumps, PerBuffer, Span
 
 MAX_STATES = 4096
 
@@ -72,10 +71,6 @@ class _Server(NamedTuple):
 
 
 class Priorities(Jumps):
-    @staticmethod
-    def takes(model: Queue) -> bool:
-        return isinstance(model, RankedQueue)
-
     @property
     def model(self) -> RankedQueue:
         return self.queue.model  # type: ignore[return-value]
@@ -131,8 +126,8 @@ class Priorities(Jumps):
     def wait(self, span: Span) -> NoReturn:
         raise ValueError("The sojourn_time of a PriorityQueue has only a mean. For the rest use simulate.")
 
-    def mean_sojourn(self) -> tuple[PerBuffer, PerBuffer]:
-        """By Little's law, the mean length over the rate at which packets are served."""
+    def mean_time(self, span: Span) -> tuple[PerBuffer, PerBuffer]:
+        """Always the sojourn: by Little's law, the mean length over the rate at which packets are served."""
         time, _ = self._time()
         *higher, lowest = (rates.sum(1) for rates in self._server().finishing)
         flat = time.reshape(len(time), -1)

@@ -180,9 +180,8 @@ class Servers(Frozen):
     def all_begun(self, length: Int[Array, ""], longest: int) -> Float[Array, " states"]:
         """The state when the services of a queue of this length, at most `longest`, have all just begun."""
         speed = jnp.ones(1) if self.speeds is None else stationary(self.speeds.Q)
-        return (
-            self._after_starts(jnp.kron(speed, np.eye(1, self.ways)[0]), longest).at[self.busy(length)].get(mode="clip")
-        )
+        none_begun = jnp.kron(speed, np.eye(1, self.ways)[0])
+        return self._after_starts(none_begun, longest).at[self.busy(length)].get(mode="clip")
 
     def _after_starts(self, first: Array, starts: int) -> Array:
         if self.phases == 1 or starts == 0:

@@ -70,10 +70,6 @@ class _Intake(NamedTuple):
 class Workload(Family):
     """The chains of a `WorkloadQueue`."""
 
-    @staticmethod
-    def takes(model: Queue) -> bool:
-        return isinstance(model, WorkloadQueue)
-
     @property
     def q(self) -> Float[Array, " n+1"]:
         return self.queue.model.q  # type: ignore[attr-defined]

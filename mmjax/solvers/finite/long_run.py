@@ -36,7 +36,7 @@ from .. import time_domain
 from ..band import representable
 from ..families import embed
 from ..families.admission import Admission, loss_names
-from ..families.family import FiniteQueue, PerBuffer
+from ..families.family import FiniteQueue, PerBuffer, Span
 from ..families.pool import Pool
 from ..reduction.reduce import Reduction
 
@@ -68,12 +68,8 @@ def mean_length(queue: FiniteQueue) -> tuple[PerBuffer, PerBuffer]:
     return found["area"].over(found["time"]).value() + found["busy"].over(found["time"]).value(), error
 
 
-def mean_wait(queue: FiniteQueue) -> tuple[PerBuffer, PerBuffer]:
-    return embed(queue).mean_wait()
-
-
-def mean_sojourn(queue: FiniteQueue) -> tuple[PerBuffer, PerBuffer]:
-    return embed(queue).mean_sojourn()
+def mean_time(queue: FiniteQueue, span: Span) -> tuple[PerBuffer, PerBuffer]:
+    return embed(queue).mean_time(span)
 
 
 def offered_rate(queue: FiniteQueue) -> Float[Array, "*classes"]:
