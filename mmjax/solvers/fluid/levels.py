@@ -5,8 +5,6 @@ With a buffer B, by the duality of the two barriers (Siegmund 1976),
 
     P(level > x) = P(the free level, run backwards in time, climbs by x before it falls by B − x).
 
-    P(level > x) = P(the free level, run backwards in time, climbs by x before it falls by B − x).
-
 So `rates` is always the reversed chain here. The right side comes from two slabs of `riccati`, of the thickness x and
 B − x. Nothing depends on the sign of the mean drift.
 
@@ -88,8 +86,15 @@ class FiniteLevel(Amount):
         return self.offered + self.buffer
 
     def split(self, level: Scalar, room: Scalar) -> Float[Array, "2 m"]:
-        """P(X ≤ level) and P(X > level), given each phase."""
-        return jnp.stack(_exits(self.rates, self.drift, level, room)[::-1])
+        """P(X ≤ level) and P(X > level) given each phase: to fall by `room` before a climb by `level`, or not to."""
+        up = self.drift > 0
+        widths = jnp.stack([level, room])
+        # No room means the limit of little room, in which a phase of zero drift waits for the next to decide.
+        little = 1e-30 * jnp.minimum(widths.sum(), thinnest_scale(self.rates, self.drift))
+        widths = widths + lax.stop_gradient(jnp.where(widths > 0, 0, little))
+        upper, lower = jax.vmap(lambda thickness: self._grow(thickness, lambda *_: None, None)[0])(widths)
+        escaping = escape(jnp.where(up[:, None], upper, lower), up)
+        return jnp.stack([escaping @ ~up, escaping @ up])
 
     def when_full(self) -> Float[Array, " 2"]:
         """The chance of being full, and the loss ratio."""
@@ -110,15 +115,25 @@ class FiniteLevel(Amount):
         return of_kind(kinds, *lax.map(at, x, batch_size=max(1, 2**14 // self.rates.size)).T)
 
     def moments(self, order: int) -> Float[Array, " order"]:
-        return _moments(self.rates, self.drift, self.phase, self.buffer, order)[0]
+        return self._moments_from_each_end(order)[0]
 
     def variance(self) -> Scalar:
         # Measured from the nearer end, since a queue that is nearly always full would cancel.
-        from_empty, from_full = _moments(self.rates, self.drift, self.phase, self.buffer, 2)
+        from_empty, from_full = self._moments_from_each_end(2)
         return idioms.variance(*jnp.where(from_empty[0] <= from_full[0], from_empty, from_full))
 
     def transform(self, s: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-        return jax.vmap(lambda s: _transform(self.rates, self.drift, self.phase, self.buffer, s))(s)
+        def at(s: Array) -> Array:
+            def gather(old: Array, from_top: Onward, from_bottom: Onward, half: Array) -> Array:
+                return (from_top(old) + jnp.exp(-s * half) * from_bottom(old)) / 2
+
+            average = self._grow(self.buffer, gather, inherit_nan(self.phase, s))[1]
+            # Of the forms with the cdf and with the tail, this takes the one whose terms are positive for real s.
+            right = s.real >= 0
+            by_cdf = jnp.exp(-jnp.where(right, s, 0) * self.buffer) + s * self.buffer * (average @ (self.drift <= 0))
+            return jnp.where(right, by_cdf, 1 - s * self.buffer * (average @ (self.drift > 0)))
+
+        return jax.vmap(at)(s)
 
     def decay_rate(self) -> Scalar:
         return jnp.asarray(np.inf)
@@ -143,81 +158,45 @@ class FiniteLevel(Amount):
         odds = quantiles.continuous(tails, level, jnp.ones(()), wanted, rtol.clip(max=1e-6))[0]
         return poison(self.buffer * jnp.where(wanted, odds / (1 + odds), past_empty), ~jnp.isnan(level.value))
 
+    def _moments_from_each_end(self, order: int) -> Float[Array, "2 order"]:
+        """The moments from 1 to `order` of the level, and those of the free room."""
+        powers = np.arange(order)
+        binomial = comb(powers[:, None], powers)
 
-def _grow(
-    rates: Float[Array, "m m"],
-    drift: Float[Array, " m"],
-    thickness: Array,
-    gather: Callable[[Average, Onward, Onward, Array], Average],
-    first: Average,
-) -> tuple[Slab, Average]:
-    """A slab, and an average over its depth of where the level leaves it.
+        def gather(old: Array, from_top: Onward, from_bottom: Onward, _: Array) -> Array:
+            top = from_top(old)
+            bottom = from_bottom(old)
+            halves = jnp.stack([top[0] + binomial @ bottom[0], bottom[1] + binomial @ top[1]])
+            return halves * 0.5 ** (powers[:, None] + 1)
 
-    `gather(old, from_top, from_bottom, half)` makes the average for a doubled slab. The two functions carry on
-    a row of exits from the upper or the lower half, each of thickness `half`, to the exits from the whole.
-    """
-    up = drift > 0
-    needed = jnp.ceil(jnp.log2(lax.stop_gradient(thickness) / thinnest_scale(rates, drift)))
-    count = jnp.maximum(needed, _LEAST_DOUBLINGS)
-    step = poison(thickness / 2.0**count, count <= MAX_DOUBLINGS)
+        # Row k is the average of k u^(k−1) times the exits, with u the depth, or the height, as a share of the slab.
+        first = jnp.broadcast_to(self.phase / (powers[:, None] + 1), (2, order, len(self.phase)))
+        by_depth, by_height = self._grow(self.buffer, gather, first)[1]
+        averages = jnp.stack([by_depth @ (self.drift > 0), by_height @ (self.drift <= 0)])
+        return averages * (powers + 1) * self.buffer ** (powers + 1)
 
-    def double(index: Array, carry: tuple[Slab, Average]) -> tuple[Slab, Average]:
-        slab, old = carry
-        escaping = escape(slab, up)
-        new = gather(
-            old,
-            lambda row: row * up + (row * ~up) @ escaping,
-            lambda row: row * ~up + (row * up) @ escaping,
-            step * 2.0**index,
-        )
-        return doubled(slab, up, escaping), new
+    def _grow(
+        self, thickness: Array, gather: Callable[[Average, Onward, Onward, Array], Average], first: Average
+    ) -> tuple[Slab, Average]:
+        """A slab, and an average over its depth of where the level leaves it.
 
-    return repeat(double, (thin_slab(rates, drift, step), first), count, MAX_DOUBLINGS)
+        `gather(old, from_top, from_bottom, half)` makes the average for a doubled slab. The two functions carry on
+        a row of exits from the upper or the lower half, each of thickness `half`, to the exits from the whole.
+        """
+        up = self.drift > 0
+        needed = jnp.ceil(jnp.log2(lax.stop_gradient(thickness) / thinnest_scale(self.rates, self.drift)))
+        count = jnp.maximum(needed, _LEAST_DOUBLINGS)
+        step = poison(thickness / 2.0**count, count <= MAX_DOUBLINGS)
 
+        def double(index: Array, carry: tuple[Slab, Average]) -> tuple[Slab, Average]:
+            slab, old = carry
+            escaping = escape(slab, up)
+            new = gather(
+                old,
+                lambda row: row * up + (row * ~up) @ escaping,
+                lambda row: row * ~up + (row * up) @ escaping,
+                step * 2.0**index,
+            )
+            return doubled(slab, up, escaping), new
 
-def _exits(
-    rates: Float[Array, "m m"], drift: Float[Array, " m"], above: Float[Array, ""], below: Float[Array, ""]
-) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
-    """From each phase, the chances of climbing by `above` before falling by `below`, and of the opposite."""
-    up = drift > 0
-    room = jnp.stack([above, below])
-    # No room means the limit of little room, in which a phase of zero drift waits for the next to decide.
-    little = 1e-30 * jnp.minimum(room.sum(), thinnest_scale(rates, drift))
-    room = room + lax.stop_gradient(jnp.where(room > 0, 0, little))
-    upper, lower = jax.vmap(lambda thickness: _grow(rates, drift, thickness, lambda *_: None, None)[0])(room)
-    escaping = escape(jnp.where(up[:, None], upper, lower), up)
-    return escaping @ up, escaping @ ~up
-
-
-def _moments(
-    rates: Float[Array, "m m"], drift: Float[Array, " m"], phase: Float[Array, " m"], buffer: Array, order: int
-) -> Float[Array, "2 order"]:
-    """The moments from 1 to `order` of the level, and those of the free room."""
-    powers = np.arange(order)
-    binomial = comb(powers[:, None], powers)
-
-    def gather(old: Array, from_top: Onward, from_bottom: Onward, _: Array) -> Array:
-        top = from_top(old)
-        bottom = from_bottom(old)
-        halves = jnp.stack([top[0] + binomial @ bottom[0], bottom[1] + binomial @ top[1]])
-        return halves * 0.5 ** (powers[:, None] + 1)
-
-    # Row k is the average of k u^(k−1) times the exits, with u the depth, or the height, as a share of the slab.
-    first = jnp.broadcast_to(phase / (powers[:, None] + 1), (2, order, len(phase)))
-    by_depth, by_height = _grow(rates, drift, buffer, gather, first)[1]
-    return jnp.stack([by_depth @ (drift > 0), by_height @ (drift <= 0)]) * (powers + 1) * buffer ** (powers + 1)
-
-
-def _transform(
-    rates: Float[Array, "m m"], drift: Float[Array, " m"], phase: Float[Array, " m"], buffer: Array, s: Array
-) -> Inexact[Array, ""]:
-    """E[e^{-s level}]."""
-
-    def gather(old: Array, from_top: Onward, from_bottom: Onward, half: Array) -> Array:
-        return (from_top(old) + jnp.exp(-s * half) * from_bottom(old)) / 2
-
-    average = _grow(rates, drift, buffer, gather, inherit_nan(phase, s))[1]
-    # Of the forms with the cdf and with the tail, this takes the one whose terms are positive for real s.
-    right = s.real >= 0
-    by_cdf = jnp.exp(-jnp.where(right, s, 0) * buffer) + s * buffer * (average @ (drift <= 0))
-    return jnp.where(right, by_cdf, 1 - s * buffer * (average @ (drift > 0)))
+        return repeat(double, (thin_slab(self.rates, self.drift, step), first), count, MAX_DOUBLINGS)

@@ -10,7 +10,6 @@ For the reversed phase process, M is the steady level of a fluid queue, or the w
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -60,66 +59,6 @@ def with_service(law: Records, first: Float[Array, "kinds n"], rates: Array, exi
     )
 
 
-def probabilities(law: Records, x: Float[Array, " n"]) -> Float[Array, "3 n"]:
-    """The cdf, the tail and the density at finite x ≥ 0.
-
-    All points share one chain of squarings: each takes those powers that its binary digits ask for.
-    """
-    size = len(law.exit)
-    generator = with_diagonal(jnp.pad(jnp.hstack([law.rates, law.exit[:, None]]), ((0, 1), (0, 0))))
-    fastest = lax.stop_gradient(-jnp.diagonal(generator).min())
-    step = jnp.ldexp(0.5, -jnp.frexp(fastest)[1])
-    steps = jnp.floor(lax.stop_gradient(x) / step)
-    jump = jnp.eye(size + 1) + generator / fastest
-
-    # The short step of every state and the remainder of every point are uniformized together.
-    first = jnp.vstack([jnp.eye(size + 1), jnp.tile(jnp.append(law.start, law.atom), (len(x), 1))])
-    events = fastest * jnp.concatenate([jnp.full(size + 1, step), x - steps * step])[:, None]
-    orders = jnp.arange(1.0, _TERMS + 1)
-    rows = jnp.exp(-events) * horner(lambda total, order: first + events / order * (total @ jump), first, orders)
-
-    def next_digit(digit: Array, rows: Array) -> Array:
-        taken = jnp.floor(jnp.ldexp(steps, -digit)) % 2 == 1
-        rows = jnp.where(jnp.pad(taken, (size + 1, 0), constant_values=True)[:, None], rows @ rows[: size + 1], rows)
-        return stochastic(rows)
-
-    digits = jnp.frexp(jnp.nan_to_num(steps))[1]
-    rows = repeat(next_digit, rows, digits.max(initial=0), _MAX_BITS)[size + 1 :]
-    alive = rows[:, :size]
-    values = jnp.stack([rows[:, size], alive.sum(1), alive @ law.exit])
-    return poison(values, (digits <= _MAX_BITS) | (values[1] == 0))
-
-
-def moments(law: Records, order: int) -> Float[Array, " order"]:
-    """The moments from 1 to `order`."""
-    time = solve_transient(law.rates, law.exit, jnp.eye(len(law.exit)))
-
-    def raise_order(row: Array, k: Array) -> tuple[Array, Array]:
-        row = k * row @ time
-        return row, row.sum()
-
-    return lax.scan(raise_order, law.start, jnp.arange(1.0, order + 1))[1]
-
-
-def transform(law: Records, s: Inexact[Array, ""]) -> Inexact[Array, ""]:
-    """E[e^{-sX}], for s to the right of minus the decay rate."""
-    visited = _visited(law)
-    rates = off_diagonal(law.rates) * visited[:, None]
-    return law.atom + law.start @ solve_transient(rates, jnp.where(visited, law.exit + s, 1), law.exit)
-
-
-def decay_rate(law: Records) -> Float[Array, ""]:
-    """The exponential rate at which the tail falls; infinite if there is no tail."""
-    visited = _visited(law)
-    rate = quasi_stationary(law.rates, law.exit, visited | ~visited.any()) @ law.exit
-    return rate + jnp.where(visited.any(), 0, jnp.inf)
-
-
-def _visited(law: Records) -> Array:
-    start, rates, exit = lax.stop_gradient((law.start, law.rates, law.exit))
-    return start @ solve_transient(rates, exit, jnp.eye(len(exit))) > 0
-
-
 class PhaseTypeAmount(Amount):
     """The highest point of a level, from its chain of records."""
 
@@ -129,17 +68,62 @@ class PhaseTypeAmount(Amount):
         return self.law.atom
 
     def probabilities(self, x: Points, kinds: Array, rtol: Scalar, atol: Points, is_density: bool) -> Points:
-        return of_kind(kinds, *probabilities(self.law, x))
+        """All points share one chain of squarings: each takes those powers that its binary digits ask for."""
+        law = self.law
+        size = len(law.exit)
+        generator = with_diagonal(jnp.pad(jnp.hstack([law.rates, law.exit[:, None]]), ((0, 1), (0, 0))))
+        fastest = lax.stop_gradient(-jnp.diagonal(generator).min())
+        step = jnp.ldexp(0.5, -jnp.frexp(fastest)[1])
+        steps = jnp.floor(lax.stop_gradient(x) / step)
+        jump = jnp.eye(size + 1) + generator / fastest
+
+        # The short step of every state and the remainder of every point are uniformized together.
+        first = jnp.vstack([jnp.eye(size + 1), jnp.tile(jnp.append(law.start, law.atom), (len(x), 1))])
+        events = fastest * jnp.concatenate([jnp.full(size + 1, step), x - steps * step])[:, None]
+        orders = jnp.arange(1.0, _TERMS + 1)
+        rows = jnp.exp(-events) * horner(lambda total, order: first + events / order * (total @ jump), first, orders)
+
+        def next_digit(digit: Array, rows: Array) -> Array:
+            taken = jnp.floor(jnp.ldexp(steps, -digit)) % 2 == 1
+            taken = jnp.pad(taken, (size + 1, 0), constant_values=True)
+            return stochastic(jnp.where(taken[:, None], rows @ rows[: size + 1], rows))
+
+        digits = jnp.frexp(jnp.nan_to_num(steps))[1]
+        rows = repeat(next_digit, rows, digits.max(initial=0), _MAX_BITS)[size + 1 :]
+        alive = rows[:, :size]
+        values = jnp.stack([rows[:, size], alive.sum(1), alive @ law.exit])
+        return of_kind(kinds, *poison(values, (digits <= _MAX_BITS) | (values[1] == 0)))
 
     def moments(self, order: int) -> Float[Array, " order"]:
-        return moments(self.law, order)
+        _, start, rates, exit = self.law
+        time = solve_transient(rates, exit, jnp.eye(len(exit)))
+
+        def raise_order(row: Array, k: Array) -> tuple[Array, Array]:
+            row = k * row @ time
+            return row, row.sum()
+
+        return lax.scan(raise_order, start, jnp.arange(1.0, order + 1))[1]
 
     def transform(self, s: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-        return lax.map(functools.partial(transform, self.law), s, batch_size=64)
+        atom, start, rates, exit = self.law
+        visited = self._visited()
+        rates = off_diagonal(rates) * visited[:, None]
+
+        def at(s: Array) -> Array:
+            return atom + start @ solve_transient(rates, jnp.where(visited, exit + s, 1), exit)
+
+        return lax.map(at, s, batch_size=64)
 
     def decay_rate(self) -> Scalar:
-        return decay_rate(self.law)
+        """Infinite if there is no tail."""
+        visited = self._visited()
+        rate = quasi_stationary(self.law.rates, self.law.exit, visited | ~visited.any()) @ self.law.exit
+        return rate + jnp.where(visited.any(), 0, jnp.inf)
 
     def landmarks(self) -> tuple[Scalar, Scalar, Scalar]:
         positive = self.law.start.sum()
         return self.law.atom, positive, self.moment(1) / (positive + 1e-300)
+
+    def _visited(self) -> Array:
+        _, start, rates, exit = lax.stop_gradient(self.law)
+        return start @ solve_transient(rates, exit, jnp.eye(len(exit))) > 0

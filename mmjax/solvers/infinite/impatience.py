@@ -37,7 +37,7 @@ from ..families.line import LineWait
 from ..families.pool import Pool
 from ..families.servers import with_servers_as_data
 from ..finite.long_run import offered_rate
-from ..fluid import records
+from ..fluid.records import PhaseTypeAmount, Records
 from ..solution import Points, Scalar, Solution
 from ..time_domain import CDF, PDF
 from .pool_solutions import ListedLength, pool_at
@@ -172,7 +172,7 @@ class ImpatientWait(CutOff):
 
     def decay_rate(self) -> Scalar:
         law = self.wait.line.servers.law
-        one_service = records.decay_rate(records.Records(jnp.zeros(()), law.alpha, law.T, law.exit_rates))
+        one_service = PhaseTypeAmount(Records(jnp.zeros(()), law.alpha, law.T, law.exit_rates)).decay_rate()
         return self.wait.line.decay_rate(one_service, self.with_service)
 
     def curve(self, x: Points, kind: Array, rtol: Scalar, is_density: bool) -> Points:
