@@ -13,7 +13,8 @@ from ..numerics import checks
 from ..numerics.checks import Numbers
 from ..numerics.inversion.problem import RTOL
 from ..numerics.quantiles import Level
-from ..solvers.infinite.waits import PhaseTypeWait, TransformedWait
+from ..solvers.infinite.wait_transform import TransformedWait
+from ..solvers.infinite.waits import PhaseTypeWait
 from ..solvers.solution import Solution, evaluate
 from ..solvers.time_domain import CDF, PDF, SF
 from .arguments import MAX_POINTS

@@ -11,6 +11,7 @@ from one of half the length in each direction, and the difference estimates its 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -53,20 +54,15 @@ def _sojourn_transforms(process: Accumulation, s: Inexact[Array, "n m"], careful
     return list(by_differences(mean_sojourns(process), s, S))
 
 
-def kernel(process: Accumulation, mu: Inexact[Array, ""], nu: Inexact[Array, ""]) -> Inexact[Array, "m m"]:
-    """K = (I − SP)⁻¹ L (I − S), with S and L diagonal at μ + φ(ν)."""
-    s = mu + laplace_exponent(process, nu)
-    S, lasting, _ = (part[0] for part in _sojourn_transforms(process, s[None], careful=True))
-    return solve_transient(S[:, None] * process.P, s * lasting, jnp.diag(lasting))
-
-
 @tuned_jit()
 def kernels(process: Accumulation, mu: Array, nu: Array) -> Inexact[Array, "... m m"]:
-    """`kernel` at each pair of points, and NaN where it does not converge."""
+    """K at each pair of points, and NaN where it does not converge."""
     process = checked(process)
 
     def at(mu: Array, nu: Array) -> Array:
-        return poison(kernel(process, mu, nu), (mu + laplace_exponent(process, nu)).real.min() > 0)
+        s = mu + laplace_exponent(process, nu)
+        S, lasting, _ = (part[0] for part in _sojourn_transforms(process, s[None], careful=True))
+        return poison(solve_transient(S[:, None] * process.P, s * lasting, jnp.diag(lasting)), s.real.min() > 0)
 
     return jnp.vectorize(at, signature="(),()->(m,m)")(mu, nu)
 
@@ -117,21 +113,15 @@ def laplace_at(process: Accumulation, start: Start, t: Array, nu: Array, terms: 
 def moments_at(process: Accumulation, start: Start, t: Array, order: int, terms: int) -> Float[Array, "2 order"]:
     """The moments of X(t) from 1 to `order`, twice."""
 
-    def transform(nu: Array) -> Array:
+    def derivatives(highest: int, nu: Array) -> Array:
+        """E[e^{ν X(t)}] and its derivatives in ν."""
+        if highest:
+            values, slopes = jax.jvp(functools.partial(derivatives, highest - 1), (nu,), (jnp.ones(()),))
+            return jnp.hstack([values, slopes[:, -1:]])
         exponent = laplace_exponent(process, -nu)
         return _in_time(lambda mu: _over_all_paths(process, start, mu[:, None] + exponent), t, terms).real[:, None]
 
-    def with_next_derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def extended(nu: Array) -> Array:
-            values, slopes = jax.jvp(function, (nu,), (jnp.ones(()),))
-            return jnp.hstack([values, slopes[:, -1:]])
-
-        return extended
-
-    function: Callable[[Array], Array] = transform
-    for _ in range(order):
-        function = with_next_derivative(function)
-    return function(jnp.zeros(()))[:, 1:]
+    return derivatives(order, jnp.zeros(()))[:, 1:]
 
 
 class FourierLaw(NamedTuple):
@@ -192,9 +182,8 @@ def law_at(process: Accumulation, start: Start, t: Float[Array, ""], terms: int)
     places = (process.drift * t)[:, None] + np.arange(masses.shape[-1])
     misplaced = jnp.where(most_jumps < masses.shape[-1], 0, masses[0].sum())
     coefficients = rest[..., 0].T * _taper(terms)
-    return FourierLaw(
-        places.ravel(), masses.reshape(2, -1), misplaced, low, high, middle * t, frequencies, coefficients
-    )
+    atoms = places.ravel(), masses.reshape(2, -1), misplaced
+    return FourierLaw(*atoms, low, high, middle * t, frequencies, coefficients)
 
 
 def curves(law: FourierLaw, x: Float[Array, ""]) -> tuple[Float[Array, " 2"], Float[Array, ""]]:

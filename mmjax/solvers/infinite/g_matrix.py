@@ -203,9 +203,3 @@ def steady_state(D: Series, service: ServiceLaw, G: Float[Array, "m m"] | None =
     D = poison(D, load < 1)
     blocks = censored_blocks(D, solve_g(D, service) if G is None else G)
     return SteadyState(D, service, phase, poison(load, load < 1), stationary(blocks[0]), blocks)
-
-
-def packets_ahead(D: Series, phase: Float[Array, " m"]) -> Float[Array, "ahead m"]:
-    """Row j weighs each phase so as to see the packets that have j others ahead in their own batch."""
-    rates = batch_tails(D)
-    return rates / (rates.sum(0) @ phase)

@@ -9,7 +9,6 @@ The x_n of `ramaswami` count the packets held if the queue is solved as a fluid,
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -32,10 +31,8 @@ from ..time_domain import of_kind
 from . import moments, ramaswami
 from .g_matrix import SteadyState, has_fluid_model
 from .ramaswami import Recursion
-from .waits import converged, solved_state, waiting_levels, work_decay_rate
-
-# From whole k ≥ 1 to P(N = k) and P(N > k), and where the band suffices for them.
-Reader = Callable[[Points], tuple[Float[Array, "2 n"], Bool[Array, " n"]]]
+from .wait_transform import work_decay_rate
+from .waits import converged, solved_state, waiting_levels
 
 
 def length_of(queue: Queue, band: int | None) -> StationaryLength:
@@ -93,29 +90,25 @@ class StationaryLength(Solution):
             return rate
         return jnp.log1p(rate * remainders(self.state.service, -rate[None])[1][0])
 
-    def reader(self) -> Reader:
-        band = self.band
-        if band is None:
-            return lambda k: (ramaswami.mass_and_tail(self.levels, k), jnp.full(k.shape, True))
+    def _mass_and_tail(self, k: Points) -> tuple[Float[Array, "2 n"], Bool[Array, " n"]]:
+        """P(N = k) and P(N > k) at whole k ≥ 1, and where the band suffices for them."""
+        if self.band is None:
+            return ramaswami.mass_and_tail(self.levels, k), jnp.full(k.shape, True)
         levels, just_one = self.levels
-
-        def read(k: Array) -> tuple[Array, Array]:
-            accurate = k <= band
-            if laws.is_heavy_tailed(self.state.service):
-                values = ramaswami.mass_and_tail(levels, jnp.minimum(k, band) - 1)
-            else:
-                both = ramaswami.with_shorter_band(levels)
-                values, shorter = jax.vmap(ramaswami.mass_and_tail, (0, None))(both, k - 1)
-                accurate |= (jnp.abs(values - shorter) <= ramaswami.TOLERANCE * values + 1e-260).all(0)
-            return values.at[0].set(jnp.where(k == 1, just_one, values[0])), accurate
-
-        return read
+        accurate = k <= self.band
+        if laws.is_heavy_tailed(self.state.service):
+            values = ramaswami.mass_and_tail(levels, jnp.minimum(k, self.band) - 1)
+        else:
+            both = ramaswami.with_shorter_band(levels)
+            values, shorter = jax.vmap(ramaswami.mass_and_tail, (0, None))(both, k - 1)
+            accurate |= (jnp.abs(values - shorter) <= ramaswami.TOLERANCE * values + 1e-260).all(0)
+        return values.at[0].set(jnp.where(k == 1, just_one, values[0])), accurate
 
     def curve(self, x: Points, kind: Array, rtol: Scalar, is_density: bool) -> Points:
         load = self.state.load
         whole = jnp.floor(lax.stop_gradient(x))
         inside = (whole >= 1) & (whole < np.inf)
-        (mass, tail), accurate = self.reader()(jnp.where(inside, whole, 1))
+        (mass, tail), accurate = self._mass_and_tail(jnp.where(inside, whole, 1))
         tail = jnp.where(inside, tail, jnp.where(whole == 0, load, x < 0))
         mass = jnp.where(x == whole, jnp.where(inside, mass, (1 - load) * (x == 0)), 0)
         return poison(of_kind(kind, 1 - tail, tail, mass), accurate & ~jnp.isnan(x))
@@ -123,13 +116,12 @@ class StationaryLength(Solution):
     def quantile(self, level: Level, rtol: Scalar) -> Points:
         """By doubling and then halving over the whole numbers."""
         fixed, level = lax.stop_gradient((self, level))
-        read = fixed.reader()
         wanted = level.lies_past(1 - fixed.state.load, fixed.state.load) & (level.above > 0)
 
         def narrow(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             low, high, certain = search
             k = jnp.where(jnp.isinf(high), 2 * low + 1, jnp.ceil((low + high) / 2))
-            (_, tail), accurate = read(k)
+            (_, tail), accurate = fixed._mass_and_tail(k)
             # Past the band nothing is known. The answer stands if the search ends short of there.
             accurate &= ~jnp.isnan(tail)
             enough = ~accurate | (tail <= level.above * (1 + 1e-13))

@@ -61,18 +61,7 @@ _DOUBLINGS = 80
 Matrix = Float[Array, "n n"]
 
 
-def require_small_fluid(queue: Queue) -> None:
-    states = queue.arrivals.phases * server_states(queue) * (1 + queue.arrivals.max_batch)
-    if states > MAX_FLUID_STATES:
-        raise ValueError(
-            f"With servers and buffer=None, arrival phases × states of the servers × (1 + the largest batch) may be "
-            f"{MAX_FLUID_STATES:,}, not {states:,}. Give a finite buffer, or use fewer phases."
-        )
-
-
 class PoolState(NamedTuple):
-    """The steady state."""
-
     pool: Pool
     head: Float[Array, "N+1 states"]  # the x_n up to N
     tail: Recursion  # y_N, R and (I − R)⁻¹
@@ -109,11 +98,13 @@ def steady_state(queue: Queue, N: int) -> PoolState:
     return PoolState(pool, head / total, Recursion(last / total, R[None], onward), rates, psi)
 
 
-def wait(state: PoolState, own: Int[Array, ""] | None) -> Records:
-    """The wait of a packet, with a row of `atom` and `start` for each speed at which its service may begin.
+@tuned_jit(1, 2)
+def _wait(queue: Queue, N: int, span: Span, own: Int[Array, ""] | None) -> Records:
+    """The wait or the sojourn of a packet. The wait is found for each speed at which its service may begin.
 
     It also waits for those ahead in its batch. A climb does not tell whose batch it is, so an `own` class has none.
     """
+    state = steady_state(checked(queue), N)
     pool = state.pool
     servers = pool.servers
     falling = state.psi.shape[1]
@@ -138,7 +129,10 @@ def wait(state: PoolState, own: Int[Array, ""] | None) -> Records:
     total = at_once.sum() + start.sum()
     reached = climbed > 1e-290
     exit = jnp.where(reached, a / size / jnp.where(reached, climbed, 1), lax.stop_gradient(total_rates))
-    return Records(at_once / total, start / total, reversed_in_time(K_moves, climbed) * reached[:, None], exit)
+    law = Records(at_once / total, start / total, reversed_in_time(K_moves, climbed) * reached[:, None], exit)
+    if span == "sojourn":
+        return with_service(law, *one_service(servers.law, servers.speeds))
+    return law._replace(atom=law.atom.sum(), start=law.start.sum(0))
 
 
 def _fluid_model(arrive: Series, change: Matrix, depart: Matrix) -> Matrix:
@@ -179,7 +173,12 @@ def wait_of(queue: Queue, span: Span, own: int | None) -> PhaseTypeAmount:
 def _program(queue: Queue) -> tuple[Queue, int]:
     """The queue, and the length at which its tail begins. Nearby numbers of exponential servers share a program."""
     shared = with_servers_as_data(queue)
-    require_small_fluid(queue)
+    states = queue.arrivals.phases * server_states(queue) * (1 + queue.arrivals.max_batch)
+    if states > MAX_FLUID_STATES:
+        raise ValueError(
+            f"With servers and buffer=None, arrival phases × states of the servers × (1 + the largest batch) may be "
+            f"{MAX_FLUID_STATES:,}, not {states:,}. Give a finite buffer, or use fewer phases."
+        )
     N = queue.servers + queue.arrivals.max_batch
     return shared, N if shared is queue else max(1 << (N - 1).bit_length(), 64)
 
@@ -190,15 +189,6 @@ def _length(queue: Queue, N: int) -> GeometricLength:
     state = steady_state(queue, N)
     is_newest = 1.0 * (np.arange(len(state.tail.first)) < state.head.shape[1])
     return GeometricLength(queue, state.head[:-1].sum(1), state.tail, jnp.asarray(is_newest))
-
-
-@tuned_jit(1, 2)
-def _wait(queue: Queue, N: int, span: Span, own: Array | None) -> Records:
-    state = steady_state(checked(queue), N)
-    law = wait(state, own)
-    if span == "sojourn":
-        return with_service(law, *one_service(state.pool.servers.law, state.pool.servers.speeds))
-    return law._replace(atom=law.atom.sum(), start=law.start.sum(0))
 
 
 class ListedLength(Solution):
@@ -240,10 +230,8 @@ class ListedLength(Solution):
 
         def is_enough(log_count: Array) -> Array:
             below, above, _ = fixed.table(jnp.expm1(log_count))
-            reached = jnp.where(
-                level.above < 0.5, above <= level.above * (1 + 1e-13), below >= level.below / (1 + 1e-13)
-            )
-            return jnp.where(reached, 1.0, -1.0)
+            from_top, from_bottom = above <= level.above * (1 + 1e-13), below >= level.below / (1 + 1e-13)
+            return jnp.where(jnp.where(level.above < 0.5, from_top, from_bottom), 1.0, -1.0)
 
         highest = np.log(ramaswami.MAX_LEVEL)
         found = roots.root(is_enough, jnp.full(level.value.shape, -0.5), highest)

@@ -25,7 +25,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,15 +35,20 @@ from jaxtyping import Float, Inexact
 
 from ...models.service import laws
 from ...models.service.remainders import remainders
+from ...numerics.checks import poison
+from ...numerics.compiling import tuned_jit
 from ...numerics.counting import tail_sums
+from ...numerics.frozen import replace
 from ...numerics.gth import solve_transient
-from ...numerics.idioms import horner, polynomial
+from ...numerics.idioms import horner, inherit_nan, polynomial
 from ...numerics.inversion.driver import invert
 from ...numerics.inversion.problem import NEGLIGIBLE, Evaluation, Problem
 from ...numerics.scaled import Scaled, magnitude
 from .. import time_domain
-from ..solution import Points, Scalar
+from ..fluid.bandwidth import crossing_point, packet_bandwidth
+from ..solution import Amount, Points, Scalar
 from ..time_domain import CDF, PDF, SF, of_kind
+from . import moments
 from .g_matrix import SteadyState
 
 Weights = Float[Array, "ahead m"]
@@ -129,7 +134,6 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def kink_transform(part: Kinks, s: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
-    """The transform of that part."""
     H = jnp.exp(-s[:, None] * part.times) @ part.by_edge
     total = horner(lambda later, term: term + _product(H, later), jnp.zeros_like(H), part.by_power)
     return (total / (s[:, None] + part.rate) ** np.arange(1, 4)).sum(1)
@@ -153,51 +157,18 @@ def kink_terms(part: Kinks) -> tuple[Float[Array, " kinks"], Float[Array, "kinks
     return jnp.append(part.times, 0)[draws].sum(1), terms
 
 
-def kink_values(part: Kinks, x: Float[Array, ""]) -> tuple[Array, Array]:
-    """The value of that part at x, and its slope to the right."""
+def _kinked_curves(part: Kinks, x: Scalar) -> Float[Array, " 3"]:
+    """The part that is taken out of the cdf, of the tail and of the density."""
     times, terms = kink_terms(part)
     passed = x * (1 + 1e-15) >= times
     y = jnp.where(passed, x - times, 0)
     fade = jnp.exp(-part.rate * y) * passed
     value = fade @ (terms[:, 0] + y * (terms[:, 1] + y / 2 * terms[:, 2]))
-    return value, fade @ (terms[:, 1] + y * terms[:, 2]) - part.rate * value
-
-
-def probabilities(
-    state: SteadyState,
-    weights: Weights,
-    decay: Scalar,
-    x: Points,
-    kinds: Array,
-    rtol: Scalar,
-    atol: Points,
-    is_density: bool,
-) -> Points:
-    """At each x ≥ 0, the curve of its kind. `decay` is the tail's rate of decay."""
-    part = kinks(state, weights, decay + 2 / lax.stop_gradient(laws.mean(state.service)))
-    atom, rising = at_origin(state, weights)
-    inside, points = time_domain.invertible(x)
-    # A sojourn lasts for one service at least.
-    shortest = jnp.where(weights[0].sum() > 0, 0, laws.shortest(state.service))
-    is_early = (x < shortest) if laws.is_atomic(state.service) else (x <= shortest) & (x > 0)
-    inside = inside & ~is_early
-    wanted = inside[:, None] & (kinds[:, None] == _KINDS)
-    known = lax.map(functools.partial(_kinked_curves, part), points, batch_size=64)
-    # A sample costs one small solve, so the inversion may aim high, and for long.
-    problem = Problem(_curve_transforms, time_domain.ripple, surplus=1e4, thrifty=False, cheap=2048)
-    floor = jnp.maximum(atol, NEGLIGIBLE)[:, None]
-    values = invert(problem, (state, weights, part, decay), points, wanted, rtol=rtol, atol=floor, known=known)[0]
-    density = rising * ~is_early if is_density else jnp.zeros(())
-    return jnp.where(inside, values.sum(1), of_kind(kinds, atom, 1 - atom, density))
-
-
-def _kinked_curves(part: Kinks, x: Scalar) -> Float[Array, " 3"]:
-    """The part that is taken out of the cdf, of the tail and of the density."""
-    value, slope = kink_values(part, x)
+    slope = fade @ (terms[:, 1] + y * terms[:, 2]) - part.rate * value  # to the right
     # The tail's step at 0 fades like the kinks do: as the tail of an Erlang law with three stages.
-    y = part.rate * x
-    step = jnp.exp(-y) * (1 + y + y**2 / 2)
-    return jnp.stack([value, step - value, slope + part.rate * jnp.exp(-y) * y**2 / 2])
+    z = part.rate * x
+    step = jnp.exp(-z) * (1 + z + z**2 / 2)
+    return jnp.stack([value, step - value, slope + part.rate * jnp.exp(-z) * z**2 / 2])
 
 
 def _curve_transforms(parameters: tuple[SteadyState, Weights, Kinks, Scalar], s: Array) -> Evaluation:
@@ -215,3 +186,82 @@ def _curve_transforms(parameters: tuple[SteadyState, Weights, Kinks, Scalar], s:
             jnp.stack([magnitude(kinked), cancelled, magnitude(s) * cancelled]),
         ),
     )
+
+
+@tuned_jit()
+def work_decay_rate(state: SteadyState) -> Scalar:
+    """The θ at which the effective bandwidth of the arriving work is 1."""
+    if laws.is_heavy_tailed(state.service):
+        return inherit_nan(0.0, state.load)
+    bandwidth = functools.partial(packet_bandwidth, state.D, state.service)
+    return crossing_point(bandwidth, jnp.ones(()), 1 / laws.mean(state.service))
+
+
+class TransformedWait(Amount):
+    """What follows from the transform without an inversion."""
+
+    state: SteadyState
+    weights: Weights
+    max_order: ClassVar[int] = moments.MAX_ORDER
+    least_level: ClassVar[float] = 1e10 * NEGLIGIBLE
+
+    @property
+    def g(self) -> Float[Array, " m"]:
+        return self.state.g
+
+    def witness(self) -> Scalar:
+        return self.state.idle.sum()
+
+    def moments(self, order: int) -> Float[Array, " order"]:
+        return moments.wait_moments(self.state, self.weights, order)
+
+    def decay_rate(self) -> Scalar:
+        return work_decay_rate(self.state)
+
+    def transform(self, s: Inexact[Array, " n"]) -> Inexact[Array, " n"]:
+        return transforms(self.state, self.weights, s)[1]
+
+    def landmarks(self) -> tuple[Scalar, Scalar, Scalar]:
+        atom = at_origin(self.state, self.weights)[0]
+        return atom, 1 - atom, laws.mean(self.state.service) / (1 - self.state.load)
+
+
+class InvertedWait(TransformedWait):
+    decay: Scalar | None = None
+    failure: ClassVar[str] = (
+        "The transform cannot be inverted to rtol at this point: the tail lies too far below both 1 and its "
+        "exponential bound, or the point is too near a jump. Ask for a nearer point, raise rtol, or use a phase-type "
+        "service law."
+    )
+
+    def prepared(self) -> Self:
+        return replace(self, decay=work_decay_rate(lax.stop_gradient(self.state)))
+
+    def probabilities(self, x: Points, kinds: Array, rtol: Scalar, atol: Points, is_density: bool) -> Points:
+        state, weights, decay = self.state, self.weights, self.decay
+        assert decay is not None
+        part = kinks(state, weights, decay + 2 / lax.stop_gradient(laws.mean(state.service)))
+        atom, rising = at_origin(state, weights)
+        inside, points = time_domain.invertible(x)
+        # A sojourn lasts for one service at least.
+        shortest = jnp.where(weights[0].sum() > 0, 0, laws.shortest(state.service))
+        is_early = (x < shortest) if laws.is_atomic(state.service) else (x <= shortest) & (x > 0)
+        inside = inside & ~is_early
+        wanted = inside[:, None] & (kinds[:, None] == _KINDS)
+        known = lax.map(functools.partial(_kinked_curves, part), points, batch_size=64)
+        # A sample costs one small solve, so the inversion may aim high, and for long.
+        problem = Problem(_curve_transforms, time_domain.ripple, surplus=1e4, thrifty=False, cheap=2048)
+        floor = jnp.maximum(atol, NEGLIGIBLE)[:, None]
+        values = invert(problem, (state, weights, part, decay), points, wanted, rtol=rtol, atol=floor, known=known)[0]
+        density = rising * ~is_early if is_density else jnp.zeros(())
+        return jnp.where(inside, values.sum(1), of_kind(kinds, atom, 1 - atom, density))
+
+    def on_atoms(self, x: Points) -> Points:
+        if len(self.weights) == 1 or not laws.is_atomic(self.state.service):
+            return x
+        times = kink_terms(kinks(self.state, self.weights, jnp.ones(())))[0]
+        return snapped(x, times[jnp.argmin(jnp.abs(x[:, None] - times), 1)])
+
+
+def snapped(x: Points, atoms: Points) -> Points:
+    return poison(jnp.where(jnp.abs(x - atoms) <= 1e-11 * x, atoms, x), ~jnp.isnan(x))
