@@ -11,6 +11,7 @@ of matrices of the size of G. Unlike a diagonalization this subtracts nothing, a
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -116,29 +117,23 @@ def solve_kronecker_sum(
     values = lax.stop_gradient(sum(jnp.ix_(*(spectrum[0] for spectrum in spectra)), shift))
     norm = lax.stop_gradient(sum((jnp.linalg.norm(A) for A in factors), jnp.abs(shift)))
 
-    def solver(bases: list[tuple[Array, Array]]) -> Callable[[Callable[[Array], Array], Array], Array]:
-        def solve(product: Callable[[Array], Array], b: Array) -> Array:
-            def refine(_: Array, x: Array) -> Array:
-                change = b - product(x)
-                for axis, (_, inverse) in enumerate(bases):
-                    change = _along(inverse, change, axis)
-                change = change / values
-                for axis, (vectors, _) in enumerate(bases):
-                    change = _along(vectors, change, axis)
-                return x + change
+    def solve(bases: list[tuple[Array, Array]], product: Callable[[Array], Array], b: Array) -> Array:
+        def refine(_: Array, x: Array) -> Array:
+            change = b - product(x)
+            for axis, (_, inverse) in enumerate(bases):
+                change = _along(inverse, change, axis)
+            change = change / values
+            for axis, (vectors, _) in enumerate(bases):
+                change = _along(vectors, change, axis)
+            return x + change
 
-            x = lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(b))
-            solved = jnp.abs(b - product(x)).max() <= _RESIDUAL * (norm * jnp.abs(x).max() + jnp.abs(b).max())
-            return x * jnp.where(solved, 1, jnp.nan)
+        x = lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(b))
+        solved = jnp.abs(b - product(x)).max() <= _RESIDUAL * (norm * jnp.abs(x).max() + jnp.abs(b).max())
+        return x * jnp.where(solved, 1, jnp.nan)
 
-        return solve
-
-    return lax.custom_linear_solve(
-        apply,
-        rhs,
-        solver([(vectors, inverse) for _, vectors, inverse in spectra]),
-        solver([(inverse.T, vectors.T) for _, vectors, inverse in spectra]),
-    )
+    bases = [(vectors, inverse) for _, vectors, inverse in spectra]
+    transposed = [(inverse.T, vectors.T) for vectors, inverse in bases]
+    return lax.custom_linear_solve(apply, rhs, functools.partial(solve, bases), functools.partial(solve, transposed))
 
 
 def _square(series: Series, terms: int) -> Series:

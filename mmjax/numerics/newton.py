@@ -6,6 +6,7 @@ That system is known only through products, and is solved by GMRES (Saad and Sch
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -71,7 +72,8 @@ def converge(
 
 def implicit(residual: Callable[[Array], Array], root: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`root`, with the derivatives that keep `residual` at 0 there. Its Jacobian should be near minus the identity."""
-    return lax.custom_root(residual, root, lambda _, found: found, _gmres)
+    gmres = functools.partial(lax.custom_linear_solve, solve=_restarted, transpose_solve=_restarted)
+    return lax.custom_root(residual, root, lambda _, found: found, gmres)
 
 
 class _Basis(NamedTuple):
@@ -117,6 +119,8 @@ def reduce_residual(product: Product, rhs: Array) -> Array:
 
 
 def _restarted(product: Product, rhs: Array) -> Array:
+    """The x with `product(x) = rhs`. NaN if it is not found."""
+
     def restart(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, _, count = carry
         step = reduce_residual(product, rhs - product(x))
@@ -128,8 +132,3 @@ def _restarted(product: Product, rhs: Array) -> Array:
 
     x, change, _ = lax.while_loop(unfinished, restart, (jnp.zeros_like(rhs), jnp.asarray(np.inf), jnp.asarray(0)))
     return poison(x, change <= 1e-8)
-
-
-def _gmres(product: Product, rhs: Array) -> Array:
-    """The x with `product(x) = rhs`, differentiable in both modes. NaN if it is not found."""
-    return lax.custom_linear_solve(product, rhs, _restarted, _restarted)

@@ -83,9 +83,8 @@ def quantile(queue: AnyQueue, level: Level, rtol: Array) -> tuple[Array, Array]:
 
     step = _step(queue.service)
     flat = lax.stop_gradient(level.ravel())
-    staircase = time_domain.tails_of(
-        functools.partial(_curves, *lax.stop_gradient((queue, idle, idle_error))), flat, rtol
-    )
+    curves = functools.partial(_curves, *lax.stop_gradient((queue, idle, idle_error)))
+    staircase = time_domain.tails_of(curves, flat, rtol)
 
     def joined(t: Array, upper: Array, active: Array) -> tuple[Array, Array]:
         """The staircase averaged over the last step, which is continuous, so that the search need not bisect."""

@@ -24,16 +24,8 @@ from ..models.base import checked
 from ..models.buffers import MAX_BUFFER, reported_bound
 from ..models.queue import Option, Queue, curve_length, has_curves, require_supported, with_buffer
 from ..models.service import laws
-from ..numerics import reports
-from ..numerics.checks import (
-    StaticValueError,
-    also_in_float32,
-    answered,
-    has_float64,
-    is_traced,
-    poison,
-    require_float64,
-)
+from ..numerics import checks, reports
+from ..numerics.checks import StaticValueError, also_in_float32, is_traced, poison
 from ..numerics.compiling import is_staged, tuned_jit
 from . import band as bands
 from .buffer_axis import Interpolation, along_buffers, one_buffer_at_a_time
@@ -124,7 +116,7 @@ def solved(
     """The result of `method.kernel(finite_queue, *arguments, *static)`, with no buffer axis for a single buffer."""
     require_supported(queue, "This measure", method.options)
     if not method.in_float32:
-        require_float64()
+        checks.require_float64()
     family = family_of(queue)
     model = family.as_data(with_buffer(queue, None))
     buffer = _buffer_array(queue, method)
@@ -172,9 +164,8 @@ def solved(
         return value if batches is None else reports.reported(value, reports.BAND, batches, short)
 
     too_short = f"band={band} is too short for this queue. Raise it, or leave it out to have it chosen."
-    return answered(
-        widened(attempt, batches(), too_short, report), method.failure, lambda: also_in_float32(checked)(queue)
-    )
+    value = widened(attempt, batches(), too_short, report)
+    return checks.answered(value, method.failure, lambda: also_in_float32(checked)(queue))
 
 
 def _buffer_array(queue: Queue, method: Method) -> Any:
@@ -194,7 +185,7 @@ def _buffer_array(queue: Queue, method: Method) -> Any:
 
 def _largest_buffer(queue: Queue, buffer: Any, bound: Callable[[int], int]) -> int:
     """The bound on the buffers that shapes the program."""
-    most = np.inf if has_float64() else MAX_BUFFER_IN_FLOAT32
+    most = np.inf if checks.has_float64() else MAX_BUFFER_IN_FLOAT32
     if is_traced(buffer):
         return int(min(queue.max_buffer or MAX_BUFFER, most))
     if buffer.max() > most:
@@ -265,9 +256,8 @@ def _marked(program: _Program, top: int, inputs: Any, lengths: tuple[Array, Arra
     value, error = program.method.kernel(queue, *arguments, *program.static)
     # Some results, such as those at time 0, would not show a bad parameter by themselves.
     bad = jnp.isnan(sum(leaf.sum() for leaf in jax.tree.leaves((model, phase))))
-    short = (error > TOLERANCE[jnp.result_type(float).name]) & (
-        program.band is not None and program.band < queue.buffers.top - 1
-    )
+    lumps = program.band is not None and program.band < queue.buffers.top - 1
+    short = (error > TOLERANCE[jnp.result_type(float).name]) & lumps
     value = jax.tree.map(lambda x: poison(x, ~(_by_buffer(short, x) | jnp.isnan(x) | bad)), value)
     return value, short.reshape(len(queue.buffers), -1).any(1)
 

@@ -78,14 +78,12 @@ def _invert(problem: Problem, *arguments: Any) -> tuple[Outputs, Outputs]:
     return batch_first((found.values, found.error), arguments)
 
 
+@functools.partial(_invert.defjvp, symbolic_zeros=True)
 def _invert_jvp(problem: Problem, primals: Any, tangents: Any) -> Any:
     # A derivative multiplies a ripple by its frequency, so none may be left out.
     found = _search(problem._replace(thrifty=False), *lax.stop_gradient(primals))
     values, dots = jvp_of_varied(functools.partial(_sum_again, problem, found), primals[:3], tangents[:3])
     return batch_first((values, found.error), tuple(primals)), (dots, jnp.zeros_like(found.error))
-
-
-_invert.defjvp(_invert_jvp, symbolic_zeros=True)
 
 
 class _Found(NamedTuple):

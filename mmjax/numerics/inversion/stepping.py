@@ -57,6 +57,7 @@ def evolved(resolvent: Resolvent, parameters: Any, p: Array, t: Float[Array, ""]
     return batch_first(_search(resolvent, parameters, p, t, floor)[0], (parameters, p, t, floor))
 
 
+@functools.partial(evolved.defjvp, symbolic_zeros=True)
 def _derivative(resolvent: Resolvent, primals: Any, tangents: Any) -> tuple[Evolved, Evolved]:
     found, steps = _search(resolvent, *lax.stop_gradient(primals))
 
@@ -65,9 +66,6 @@ def _derivative(resolvent: Resolvent, primals: Any, tangents: Any) -> tuple[Evol
 
     values, slopes = jvp_of_varied(again, primals[:3], tangents[:3])
     return batch_first(values, tuple(primals)), slopes
-
-
-evolved.defjvp(_derivative, symbolic_zeros=True)
 
 
 def _search(resolvent: Resolvent, parameters: Any, p: Array, t: Array, floor: Floor) -> tuple[Evolved, Array]:

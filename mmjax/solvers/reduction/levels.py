@@ -129,12 +129,10 @@ def _by_scan(most: int, kept: int, with_visits: bool, chain: Chain, needed: Arra
     return censored, Passages(table, first)
 
 
+@functools.partial(censor_levels.defjvp, symbolic_zeros=True)
 def _derivative(most: int, kept: int, with_visits: bool, primals: Any, tangents: Any) -> Any:
     results, slopes = jvp_of_varied(functools.partial(_by_scan, most, kept, with_visits), primals, tangents)
     return batch_first(results, primals), slopes
-
-
-censor_levels.defjvp(_derivative, symbolic_zeros=True)
 
 
 def _first_kept(needed: Array, most: int, kept: int) -> Array:

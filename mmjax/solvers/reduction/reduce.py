@@ -21,7 +21,7 @@ from ...numerics.scaled import Scaled, binary_order, power_of_two
 from . import strips
 from .boundary import ENDLESS, Boundary, Descent, Entries, boundary, descend, from_empty, unmoved
 from .chain import TOLERANCE, Buffers, Chain
-from .cpu import derivatives, kernel
+from .cpu import kernel
 from .levels import censor_levels
 from .steps import Services
 from .visits import Visits, climb
@@ -75,10 +75,10 @@ def reduce(
     if taken is None or not (by_levels or _kernel_is_quicker(taken, buffers)):
         return _in_jax(chain if taken is None else taken, buffers, initial, cycle, detail, by_levels)
 
-    def by_scan(chain: Chain | Services, buffers: Buffers, initial: Array) -> derivatives.Totals:
+    def by_scan(chain: Chain | Services, buffers: Buffers, initial: Array) -> kernel.Totals:
         return _in_jax(chain, buffers, initial, cycle, "totals", by_levels)[:3]
 
-    found = Reduction(*derivatives.totals(by_scan, kernel.most_lanes.value, cycle, (taken, buffers, initial)))
+    found = Reduction(*kernel.totals(by_scan, kernel.most_lanes.value, cycle, (taken, buffers, initial)))
     return _unless_underflown(taken, buffers, found) if isinstance(taken, Chain) else found
 
 
@@ -116,11 +116,9 @@ def _in_jax(
         def followed(entries: Entries, highest: int) -> tuple[Descent, tuple[Array, Array]]:
             raised = entries._replace(lowest=entries.lowest - in_ladder)
             found = descend(chain, passages, size - in_ladder, raised.at, highest)[0]
-            return (
-                (found, status)
-                if ladder is None
-                else strips.descend(ladder, censored, found, entries, in_ladder, status)
-            )
+            if ladder is None:
+                return found, status
+            return strips.descend(ladder, censored, found, entries, in_ladder, status)
 
         busy, (converges, error) = followed(from_empty(chain), highest_batch)
         first = unmoved(chain, initial)
@@ -150,9 +148,8 @@ def _unless_underflown(chain: Chain, buffers: Buffers, found: Reduction) -> Redu
     chances = lax.stop_gradient(chain.up).max((0, 2, 3))
     last = (chances > 64 * floats().tiny).sum() - 1
     time, rare = found.rewards.exponent[:, 0, 0], found.rewards.exponent[:, 0, 1]
-    log2_z = (
-        jnp.maximum(time - rare - binary_order(lax.stop_gradient(chain.rewards[-1, :, 0]).max()), 0) / buffers.sizes
-    )
+    step_time = binary_order(lax.stop_gradient(chain.rewards[-1, :, 0]).max())
+    log2_z = jnp.maximum(time - rare - step_time, 0) / buffers.sizes
     share = buffers.sizes * jnp.exp2(jnp.log2(chances[last]) + last * log2_z)
     is_whole = (last + 1 >= jnp.minimum(chain.band, buffers.sizes - 1)) | (chances[last] > 1e-20) | (time > ENDLESS)
     holds = is_whole | (share <= TOLERANCE["float32"] * buffers.sizes)

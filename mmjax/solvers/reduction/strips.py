@@ -250,17 +250,15 @@ def _jump(parts: Ladder, entries: Entries, levels: Int[Array, ""]) -> _Rungs:
     """Across this many levels, by their binary digits."""
     power = jnp.arange(len(parts.strips.converges))
     nothing = jnp.zeros((len(power), *entries.flow.shape[1:]), entries.flow.dtype)
-    return _Rungs(power, (levels >> power) % 2 == 1, _as_scaled(nothing).known_zero(jnp.array(True)))
+    entering = Scaled(nothing, jnp.zeros((len(power), 1, 1))).known_zero(jnp.array(True))
+    return _Rungs(power, (levels >> power) % 2 == 1, entering)
 
 
 def _walk(entries: Entries, levels: Int[Array, ""] | int) -> _Rungs:
     """Across the heights of the `entries` that are among the lowest `levels`, one at a time."""
     here = entries.lowest + jnp.arange(len(entries.flow))[::-1]
-    return _Rungs(jnp.zeros(len(here), int), (here >= 1) & (here <= levels), _as_scaled(entries.flow[::-1]))
-
-
-def _as_scaled(flow: Inexact[Array, "joins rows m"]) -> Scaled:
-    return Scaled(flow, jnp.zeros((len(flow), 1, 1)))
+    entering = Scaled(entries.flow[::-1], jnp.zeros((len(here), 1, 1)))
+    return _Rungs(jnp.zeros(len(here), int), (here >= 1) & (here <= levels), entering)
 
 
 def _climb_down(parts: Ladder, above: Strip, rungs: _Rungs) -> Strip:
