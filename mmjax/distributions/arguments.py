@@ -16,7 +16,6 @@ from ..models.queue import Option, Queue, is_pool, require_supported
 from ..models.schedule import Schedule
 from ..numerics import checks
 from ..numerics.checks import Numbers, Tree
-from ..numerics.quantiles import Level
 from ..solvers.families.servers import require_few_states
 
 # Results with no buffer limit lose a factor 1 / (1 − load) of their accuracy to the rounding of the load itself.
@@ -127,18 +126,6 @@ def phase_vector(phase: Numbers, size: int) -> Float[Array, " m"]:
 
 def checked_band(band: int | None) -> int | None:
     return None if band is None else checks.whole_number("band", band, 1)
-
-
-def points(name: str, value: Numbers) -> Array:
-    """The argument of a cdf or the like: any real numbers, infinite ones too."""
-    x = checks.real_array(name, value)
-    return checks.guard(x, x == x, f"{name} must not be NaN.")
-
-
-def level(name: str, value: Numbers, *, is_tail: bool) -> Level:
-    """The argument of a quantile."""
-    p = checks.probabilities(name, value)
-    return Level(p, np.full(p.shape, is_tail))  # type: ignore[arg-type]
 
 
 def checked_rtol(rtol: ArrayLike) -> Float[Array, ""]:

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from ..numerics import checks
 from ..numerics.checks import Numbers
@@ -18,7 +19,7 @@ from ..numerics.frozen import Frozen
 from ..numerics.idioms import variance
 from ..numerics.inversion.problem import RTOL
 from ..numerics.quantiles import Level
-from ..solvers.time_domain import CDF, SF
+from ..solvers.time_domain import CDF, PDF, SF
 from . import arguments
 
 
@@ -94,24 +95,27 @@ class Distribution(Frozen):
 
     def quantile(self, p: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
         """The smallest x with P(X ≤ x) ≥ p."""
-        return self._reaching(arguments.level("p", p, is_tail=False), rtol)
+        return self._reaching("p", p, rtol, is_tail=False)
 
     ppf = quantile
 
     def isf(self, q: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
         """The smallest x with P(X > x) ≤ q. Unlike `quantile(1 - q)`, it keeps its digits for a tiny q."""
-        return self._reaching(arguments.level("q", q, is_tail=True), rtol)
+        return self._reaching("q", q, rtol, is_tail=True)
 
     def median(self, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
         """The quantile at 1/2."""
         return self.quantile(0.5, rtol=rtol)
 
     def _at(self, kind: int, name: str, x: Numbers, rtol: ArrayLike) -> Array:
-        points = arguments.points(name, x)
+        points = checks.real_array(name, x)
+        points = checks.guard(points, points == points, f"{name} must not be NaN.")
         tolerance = arguments.checked_rtol(rtol)
         return _marked(self._curve(points, kind, tolerance), tolerance)
 
-    def _reaching(self, level: Level, rtol: ArrayLike) -> Array:
+    def _reaching(self, name: str, p: Numbers, rtol: ArrayLike, is_tail: bool) -> Array:
+        chance = checks.probabilities(name, p)
+        level = Level(chance, np.full(chance.shape, is_tail))  # type: ignore[arg-type]
         tolerance = arguments.checked_rtol(rtol)
         return _marked(self._quantile(level, tolerance), tolerance)
 
@@ -132,10 +136,45 @@ class WithMasses(Distribution):
 
     def logpmf(self, x: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
         """log P(X = x); −inf where `pmf` is 0."""
-        return logarithm(self.pmf(x, rtol=rtol))  # type: ignore[attr-defined]
+        return _logarithm(self.pmf(x, rtol=rtol))  # type: ignore[attr-defined]
 
 
-def logarithm(probability: Array) -> Array:
+class Continuous(Distribution):
+    """A distribution that has a density apart from its atoms."""
+
+    def pdf(self, x: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
+        """The density, without any atoms; where it jumps, its limit from the right."""
+        return self._at(PDF, "x", x, rtol)
+
+    def logpdf(self, x: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
+        """The log of `pdf`; −inf where that is 0. The likelihood of an atom at 0, as of no wait, is `logcdf(0)`."""
+        return _logarithm(self.pdf(x, rtol=rtol))
+
+    def laplace(self, s: Numbers) -> Inexact[Array, "..."]:
+        """The Laplace–Stieltjes transform E[e^{-sX}], at Re s ≥ 0 and at negative `s` as far as it converges."""
+        return self._laplace(checks.number_array("s", s))
+
+    def _laplace(self, s: Array) -> Array:
+        raise NotImplementedError
+
+
+class PassageTime(Continuous):
+    """The time X until a queue first reaches some length. Its curves take a time `t`."""
+
+    def cdf(self, t: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
+        """P(X ≤ t)."""
+        return self._at(CDF, "t", t, rtol)
+
+    def sf(self, t: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
+        """P(X > t), computed as such, so that a small tail keeps its digits."""
+        return self._at(SF, "t", t, rtol)
+
+    def pdf(self, t: Numbers, *, rtol: ArrayLike = RTOL) -> Float[Array, "..."]:
+        """The density; where it jumps, its limit from the right."""
+        return self._at(PDF, "t", t, rtol)
+
+
+def _logarithm(probability: Array) -> Array:
     """At 0 it has the slope 0, so that a term which a likelihood masks out does not make its gradient NaN."""
     is_zero = probability <= 0
     return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, probability)))
@@ -145,8 +184,8 @@ def _log_of_one_side(side: Callable[..., Array], other: Callable[..., Array], x:
     probability = side(x, **accuracy)
     is_large = probability > 0.5
     if not checks.is_traced(is_large) and not is_large.any():
-        return logarithm(probability)
-    return jnp.where(is_large, jnp.log1p(-jnp.where(is_large, other(x, **accuracy), 0)), logarithm(probability))
+        return _logarithm(probability)
+    return jnp.where(is_large, jnp.log1p(-jnp.where(is_large, other(x, **accuracy), 0)), _logarithm(probability))
 
 
 def _marked(values: Array, rtol: Array) -> Array:

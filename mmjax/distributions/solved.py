@@ -18,8 +18,7 @@ from ..solvers.infinite.waits import PhaseTypeWait
 from ..solvers.solution import Solution, evaluate
 from ..solvers.time_domain import CDF, PDF, SF
 from .arguments import MAX_POINTS
-from .base import Distribution, WithMasses
-from .continuous import Continuous
+from .base import Continuous, Distribution, WithMasses
 
 
 class Solved(Distribution):

@@ -12,8 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ..distributions import arguments
-from ..distributions.base import WithMasses
-from ..distributions.continuous import PassageTime
+from ..distributions.base import PassageTime, WithMasses
 from ..distributions.finite import inverting
 from ..models.base import checked
 from ..models.queue import Queue

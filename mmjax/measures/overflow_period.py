@@ -19,7 +19,7 @@ from ..models.queue import Queue
 from ..numerics import checks, quantiles
 from ..numerics.checks import Numbers
 from ..numerics.quantiles import Level
-from ..solvers.driver import Method, solved, widened
+from ..solvers.driver import Method, widened
 from ..solvers.finite import overflow_periods
 
 MAX_INDEX = 10**18
@@ -149,6 +149,4 @@ def overflow_phase_matrix(
      [0.2056 0.7944]]
     """
     arguments.require_finite(queue, "overflow_phase_matrix")
-    given = conditions(queue, start, band=band)
-    method = Method(overflow_periods.phase_matrix, whole_services=True)
-    return solved(method, queue, band=given.band, start=given.start.value)
+    return conditions(queue, start, band=band).solved(Method(overflow_periods.phase_matrix, whole_services=True))

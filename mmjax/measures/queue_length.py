@@ -85,9 +85,8 @@ class QueueLength(FiniteDistribution, Lattice):
     def mean(self) -> Float[Array, "*buffers_t"]:
         """E[X]."""
         if self.t is None:
-            return solved(
-                Method(long_run.mean_length, geometric, EVERY_OPTION, in_float32=True), self.queue, band=self.band
-            )
+            method = Method(long_run.mean_length, geometric, EVERY_OPTION, in_float32=True)
+            return solved(method, self.queue, band=self.band)
         return self._read(lattice.moment, (1.0, 0.0), between=geometric)
 
     def var(self) -> Float[Array, "*buffers_t"]:

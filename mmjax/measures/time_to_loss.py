@@ -9,8 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..distributions import arguments
-from ..distributions.finite import conditions
-from ..distributions.first_passage import FirstPassage
+from ..distributions.finite import FirstPassage, conditions
 from ..models.byte_queue import ByteQueue
 from ..models.queue import EVERY_OPTION, Queue
 from ..models.schedule import Schedule

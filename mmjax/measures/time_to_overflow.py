@@ -5,8 +5,7 @@ from __future__ import annotations
 from jax.typing import ArrayLike
 
 from ..distributions import arguments
-from ..distributions.finite import conditions
-from ..distributions.first_passage import FirstPassage
+from ..distributions.finite import FirstPassage, conditions
 from ..models.queue import EVERY_OPTION, Queue
 from ..models.schedule import Schedule
 from ..numerics.checks import Numbers
