@@ -78,7 +78,8 @@ def solved_schedule(
             how = measure.of_schedule, measure.event, static
             found = solved(method, queue, slots, arguments, static=how, **given)
             is_unsettled = found.has_settled < 1
-            if has_borders and not is_traced(found) and not is_unsettled.any():
+            is_cut_short = first.buffer is None and found.refused > MOST_REFUSED
+            if has_borders and not is_traced(found) and not (is_unsettled.any() or is_cut_short):
                 other = solved(method, queue, replace(slots, ends_services=True), arguments, static=how, **given)
                 _warn_of_borders(found.value, other.value)
             return found._replace(value=_unless(is_unsettled, found.value)), is_unsettled.any()
