@@ -93,10 +93,9 @@ def _eliminate_by_panels(table: Inexact[Array, "m width"]) -> Inexact[Array, "m 
     width = _PANEL if size > 4 * _PANEL else _PANEL // 2
     extra = -size % width
     padded = size + extra
+    rates = jnp.pad(table[:, :size], (0, extra))
     exit = jnp.pad(table[:, size : size + 1], ((0, extra), (0, 0)), constant_values=1)
-    table = jnp.hstack(
-        [jnp.pad(table[:, :size], (0, extra)), exit, jnp.pad(table[:, size + 1 :], ((0, extra), (0, 0)))]
-    )
+    table = jnp.hstack([rates, exit, jnp.pad(table[:, size + 1 :], ((0, extra), (0, 0)))])
     columns = np.arange(table.shape[1])[None]
 
     def panel(table: Array, first: Array) -> tuple[Array, None]:

@@ -69,9 +69,8 @@ def _transposed(cotangents: Sequence[Any], *arrays: Any, routine: Routine) -> li
     assert routine.transpose is not None
     fixed = len(arrays) - len(routine.transpose.shapes)
     slopes = routine.transpose(*arrays[:fixed], *map(ad.instantiate_zeros, cotangents))
-    return [None] * fixed + [
-        y if ad.is_undefined_primal(x) else None for x, y in zip(arrays[fixed:], slopes, strict=True)
-    ]
+    wanted = [y if ad.is_undefined_primal(x) else None for x, y in zip(arrays[fixed:], slopes, strict=True)]
+    return [None] * fixed + wanted
 
 
 def _in_jax(*arrays: Array, routine: Routine) -> Sequence[Array]:

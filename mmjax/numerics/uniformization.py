@@ -179,10 +179,19 @@ def power_sums(jump: Series, weights: Weights, band: int) -> tuple[Series, ...]:
 
 
 def _sums(times_jump: Callable[[Array], Array], unit: Series, weights: Weights) -> tuple[Series, ...]:
-    if len(weights[0]) * unit.size > _MAX_TABLE_ENTRIES:
-        return _accumulated(times_jump, unit, weights)
-    table = lax.scan(lambda power, _: (times_jump(power), power), unit, length=len(weights[0]))[1]
-    return tuple(_weighted(weight, table) for weight in weights)
+    """From a table of the powers, or as they come if that would not fit in memory."""
+    if len(weights[0]) * unit.size <= _MAX_TABLE_ENTRIES:
+        table = lax.scan(lambda power, _: (times_jump(power), power), unit, length=len(weights[0]))[1]
+        return tuple(_weighted(weight, table) for weight in weights)
+
+    def add(carry: tuple[Series, list[Series]], term: Weights) -> tuple[tuple[Series, list[Series]], None]:
+        power, totals = carry
+        totals = [total + weight * power for total, weight in zip(totals, term, strict=True)]
+        return (times_jump(power), totals), None
+
+    zeros = [jnp.zeros(unit.shape, jnp.result_type(weight, unit)) for weight in weights]
+    _, totals = lax.scan(add, (unit, zeros), weights)[0]
+    return tuple(totals)
 
 
 def _unit(jump: Series, band: int) -> Series:
@@ -194,19 +203,6 @@ def _weighted(weight: Inexact[Array, " terms"], table: Inexact[Array, "terms *sh
     if jnp.iscomplexobj(weight) and not jnp.iscomplexobj(table):  # spares a complex copy of the table
         return lax.complex(weight.real @ rows, weight.imag @ rows).reshape(table.shape[1:])
     return (weight @ rows).reshape(table.shape[1:])
-
-
-def _accumulated(times_jump: Callable[[Array], Array], unit: Series, weights: Weights) -> tuple[Series, ...]:
-    """The sums without a table, for one that would not fit in memory."""
-
-    def add(carry: tuple[Series, list[Series]], term: Weights) -> tuple[tuple[Series, list[Series]], None]:
-        power, totals = carry
-        totals = [total + weight * power for total, weight in zip(totals, term, strict=True)]
-        return (times_jump(power), totals), None
-
-    zeros = [jnp.zeros(unit.shape, jnp.result_type(weight, unit)) for weight in weights]
-    _, totals = lax.scan(add, (unit, zeros), weights)[0]
-    return tuple(totals)
 
 
 def _of_single_marks(jump: Series, weights: Weights, band: int) -> tuple[Series, ...]:

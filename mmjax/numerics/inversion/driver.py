@@ -141,9 +141,8 @@ def _search(
 
         def after_survey() -> _State:
             bounds = saddle.log_bound(survey.s[:, None, None], survey.logs[:, None], t[:, None])
-            return state._replace(
-                survey=survey, tightest=jnp.minimum(state.tightest, bounds.min(0)), surveys=state.surveys + 1
-            )
+            tightest = jnp.minimum(state.tightest, bounds.min(0))
+            return state._replace(survey=survey, tightest=tightest, surveys=state.surveys + 1)
 
         def after_sum() -> _State:
             bound = saddle.log_bound(choice.shift, state.survey.logs[choice.at], t[:, None])
@@ -194,10 +193,9 @@ def _search(
         lines=jnp.zeros((), int),
     )
     unknown = jnp.full((BLOCK, shape[1]), np.inf, float)
-    blank = Survey(jnp.zeros(BLOCK), unknown, unknown)
     first = _State(
         found=nothing,
-        survey=blank,
+        survey=Survey(jnp.zeros(BLOCK), unknown, unknown),
         tightest=jnp.full(shape, np.inf, float),
         surveys=jnp.zeros((), int),
         reach=jnp.array(np.inf, float),
@@ -230,9 +228,8 @@ def _sum_again(problem: Problem, found: _Found, parameters: Any, t: Array, known
         # Past its last block, an element of a batch repeats that block, so that its masked steps stay finite.
         block = jnp.clip(block, 0, ends[-1] - 1)
         line = (ends <= block).sum()
-        s, weights = samples(
-            Rule(*found.rules[line]), (block - ends[line] + blocks[line]) * BLOCK + np.arange(BLOCK), t
-        )
+        within_line = block - ends[line] + blocks[line]
+        s, weights = samples(Rule(*found.rules[line]), within_line * BLOCK + np.arange(BLOCK), t)
         evaluated = jax.vmap(problem.transform, (None, 0))(parameters, s)
         return values + _weighted(evaluated, s, weights[:1], t, found.owner == line)[0][0].real
 

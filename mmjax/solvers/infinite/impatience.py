@@ -112,7 +112,6 @@ def _solved(kind: type[CutOff], places: int, shared: int, queue: Queue, own: Arr
 
 class ImpatientLength(CutOff, ListedLength):
     masses: Float[Array, " N"]
-    max_order: ClassVar[int] = ListedLength.max_order
 
     @classmethod
     def read(cls, pool: Pool, time: Float[Array, "lengths states"]) -> dict[str, object]:
