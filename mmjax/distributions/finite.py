@@ -31,7 +31,6 @@ from . import arguments
 from .base import Continuous, Distribution, PassageTime
 
 _NO_MOMENT = "This moment comes from further out in the service law's tail than is resolved. Ask for a lower one."
-_Method = functools.partial(Method, options=EVERY_OPTION, event="overflow")
 _NO_MEAN = "The mean is infinite, as when the buffer can never fill, or beyond float64, where only log_mean goes on"
 
 
@@ -132,6 +131,10 @@ def _read_duration(
 ) -> tuple[Array, Array]:
     duration, error = build(queue, setting)
     return read(duration, *args, *static), error
+
+
+# The methods of a time until an event, which is an overflow unless `TimeToLoss` replaces it.
+_Method = functools.partial(Method, options=EVERY_OPTION, event="overflow")
 
 
 class FirstPassage(FiniteDistribution, PassageTime):

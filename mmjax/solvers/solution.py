@@ -112,8 +112,8 @@ class Amount(Solution):
 
     def curve(self, x: Points, kind: Array, rtol: Scalar, is_density: bool) -> Points:
         inside = (x >= 0) & (x < np.inf)
-        x_inside, kinds = jnp.where(inside, x, 0), jnp.full(x.shape, kind)
-        values = self.probabilities(x_inside, kinds, rtol, jnp.zeros(x.shape), is_density)
+        kinds = jnp.full(x.shape, kind)
+        values = self.probabilities(jnp.where(inside, x, 0), kinds, rtol, jnp.zeros(x.shape), is_density)
         outside = (kind != PDF) & ((x > 0) == (kind == CDF))
         return poison(jnp.where(inside, time_domain.at_most_one(values, kind), outside), ~jnp.isnan(x))
 

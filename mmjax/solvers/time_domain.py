@@ -104,7 +104,7 @@ def invertible(t: Float[Array, " times"]) -> tuple[Bool[Array, " times"], Float[
     return inside, jnp.where(inside, t, 1.0)
 
 
-def of_kind(kinds: Array, cdf: Array, sf: Array, pdf: Array) -> Array:
+def of_kind(kinds: ArrayLike, cdf: Array, sf: Array, pdf: Array) -> Array:
     return jnp.where(kinds == CDF, cdf, jnp.where(kinds == SF, sf, pdf))
 
 

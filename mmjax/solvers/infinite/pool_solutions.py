@@ -230,7 +230,8 @@ class ListedLength(Solution):
 
         def is_enough(log_count: Array) -> Array:
             below, above, _ = fixed.table(jnp.expm1(log_count))
-            from_top, from_bottom = above <= level.above * (1 + 1e-13), below >= level.below / (1 + 1e-13)
+            from_top = above <= level.above * (1 + 1e-13)
+            from_bottom = below >= level.below / (1 + 1e-13)
             return jnp.where(jnp.where(level.above < 0.5, from_top, from_bottom), 1.0, -1.0)
 
         highest = np.log(ramaswami.MAX_LEVEL)
