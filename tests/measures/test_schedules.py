@@ -15,6 +15,7 @@ from scipy import stats
 
 import mmjax as mj
 from mmjax.numerics.inversion import stepping
+from mmjax.solvers.schedules import solve
 
 slow = pytest.mark.slow
 FADING = mj.MMRP([[-0.2, 0.2], [0.7, -0.7]], [1.6, 0.0])
@@ -145,6 +146,16 @@ def test_the_error_of_beginning_a_service_anew_is_warned_of_where_it_is_large():
         assert overflow(mj.Gamma(8.0, 8.0), 5.0) > 1.1 * overflow(mj.Erlang(8, 8.0), 5.0)
     with warnings.catch_warnings(action="error"):
         assert_allclose(overflow(mj.Gamma(8.0, 8.0), 300.0), overflow(mj.Erlang(8, 8.0), 300.0), rtol=0.01)
+
+
+@slow
+def test_that_error_is_estimated_only_at_the_cut_that_is_kept(monkeypatch):
+    estimates = []
+    monkeypatch.setattr(solve, "cuts", lambda *_: [4, 40])
+    monkeypatch.setattr(solve, "_warn_of_borders", lambda value, other: estimates.append(value))
+    schedule = mj.Schedule([mj.Queue(mj.Poisson(rate), mj.Gamma(2.0, 2.0)) for rate in (0.2, 0.3)], [5.0, 5.0])
+    tail = mj.queue_length(schedule, 9.0).sf(1)
+    assert estimates == [tail]
 
 
 @slow
