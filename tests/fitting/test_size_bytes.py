@@ -28,13 +28,12 @@ def test_the_buffer_meets_the_target_and_one_step_less_does_not(target, cell):
 
 
 @slow
-def test_the_buffer_for_rare_jumbo_frames_meets_the_target_in_a_replay():
-    """It is warned of, since at half this target the buffer loses a fifth too much."""
-    target = 1e-2
+@pytest.mark.filterwarnings("ignore:.*may be off")
+@pytest.mark.parametrize("target", [1e-2, 5e-3])
+def test_the_buffer_for_rare_jumbo_frames_meets_the_target_in_a_replay(target):
     sizes, shares = [64.0, 128.0, 9000.0], [0.9, 0.099, 0.001]
     rate = 0.95e9 / 8 / np.dot(sizes, shares)
-    with pytest.warns(UserWarning, match="may be off"):
-        found = fitting.size_bytes(mj.Poisson(rate), mj.Discrete(sizes, shares), 1e9, loss_ratio=target)
+    found = fitting.size_bytes(mj.Poisson(rate), mj.Discrete(sizes, shares), 1e9, loss_ratio=target)
     random = np.random.default_rng(0)
     gaps, sent = random.exponential(1 / rate, 10**7), random.choice(sizes, 10**7, p=shares)
     assert_allclose(mj.replay(gaps, 8e-9 * sent, sizes=sent, buffer_bytes=found.buffer).loss_ratio, target, rtol=0.1)

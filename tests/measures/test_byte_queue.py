@@ -61,7 +61,6 @@ def loss_and_wait(queue):
         ([64, 1500, 65_535], [0.5, 0.499, 0.001], 0.9, 131_070, 0.00521, 135.7),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*may be off")
 def test_rare_jumbo_frames(sizes, shares, load, buffer, loss, microseconds):
     """The expected values are from a long simulation of 1 Gbit/s."""
     queue = mj.ByteQueue(mj.Poisson(load * 1e9 / 8 / np.dot(sizes, shares)), mj.Discrete(sizes, shares), 1e9, buffer)
@@ -94,6 +93,27 @@ def test_a_buffer_of_one_or_two_large_packets(buffer):
 def test_two_packets_of_a_minor_size_fill_the_buffer_exactly():
     queue = at_load(POISSON, mj.Discrete([40, 4096, 9000], [0, 0.71, 0.29]), 0.3, 18_000)
     assert_allclose(mj.loss_ratio(queue), replayed(queue, 10**6).loss_ratio, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "shares", "fullest"),
+    [([28_540, 36_044, 37_158], [0.4, 0.44, 0.16], 64_584), ([1856, 2159, 3812], [0.01, 0.75, 0.24], 8130)],
+)
+def test_one_byte_decides_whether_another_packet_fits(sizes, shares, fullest):
+    for buffer in fullest - 1, fullest:
+        queue = at_load(POISSON, mj.Discrete(sizes, shares), 0.5, buffer)
+        seen = replayed(queue, 10**6)
+        assert_allclose(loss_and_wait(queue), [seen.loss_ratio, seen.mean_wait], rtol=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be off")
+@pytest.mark.parametrize(
+    ("sizes", "shares", "load", "buffer"),
+    [([64, 128, 9000], [0.999, 0, 0.001], 1.1, 40_576), ([64, 1200, 16_384], [0.3, 0.698, 0.002], 1.1, 57_000)],
+)
+def test_the_small_packets_lost_behind_rare_large_ones(sizes, shares, load, buffer):
+    queue = at_load(POISSON, mj.Discrete(sizes, shares), load, buffer)
+    assert_allclose(mj.loss_ratio(queue), replayed(queue, 10**6).loss_ratio, rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_wait(options):
     assert_allclose(wait.mean(), np.linalg.solve(-T.T, entry).sum(), rtol=1e-10)
     assert_allclose(wait.isf(tail[1]), 5.0, rtol=1e-6)
     assert_allclose(np.log(np.divide(*wait.sf([120.0, 121.0]))), wait.decay_rate(), rtol=1e-4)
-    with pytest.raises(AttributeError, match="servers= or patience="):
+    with pytest.raises(AttributeError, match="servers=, speeds= or patience="):
         _ = wait.g
 
 

@@ -8,10 +8,13 @@ packet of the class c, and let H(c | M) be the chance that the head has that cla
 forgets the order of the packets, but with the true H it has the true stationary law. To find H, each accepted packet is
 followed to the head. With φ(x, c, M) the rate of services that start with a packet of the class c behind x levels,
 
-    φ(x, c, ·) = arrived(x, c, ·) + Σ_h (φ(x + k_h, c, ·) W(h | x + k_h, ·)) A_h,        H(c | M) ∝ φ(0, c, M).
+    φ(x, c, ·) = arrived(x, c, ·) + Σ_h (φ(x + k_h, c, ·) W(h | x + k_h, c, ·)) A_h,        H(c | M) ∝ φ(0, c, M).
 
-W(h | x, M) is the law of the head, given that some packet ends at x. Our one assumption is that this packet and the
-head could change places: W(h | x, M) ∝ φ(x − k_h, h, M). That is exact with no losses, when every order is as likely.
+W(h | x, c, M) is the law of the head, given such a packet. Our one assumption is that the packets behind the head lie
+as those of a whole queue of their memory do. With g(x, c, M) = φ(x, c, M) / Σ_h φ(0, h, M),
+
+    W(h | x, c, M) ∝ H(h | M) g(x − k_h, c, M − k_h).
+
 H and φ are found from each other in a few rounds. This is our own approximation; the chain at departures is that of
 Neuts (1989).
 """
@@ -30,16 +33,17 @@ from ...numerics.compiling import tuned_jit
 from ...numerics.counting import Series
 from ...numerics.gth import solve_transient, stationary
 from ...numerics.idioms import recomputed
-from .packets import TINY, PacketMix, Rounded, hats, rounding_variance
+from .packets import TINY, PacketMix, hats
+from .rounding import Rounded, reached, rounding_variance, slipping_in
 from .stand_in import LEVELS, StandIn
 
 _ROUNDS = 6
 _HALVINGS = 4  # of a slot
 _TIMES_LEFT = np.linspace(0, 1, 9) ** 2  # of the longest service, for the packets that arrive in a service
 _LARGEST_CHANGE = 4.0  # of H in one round, beyond which it is not hurried
-# The error of the loss from the assumption on W: as a rule, and where rare large packets can wait behind each other.
-_ORDER = 0.03
-_ORDER_IF_RARE = 0.15
+# The error of the loss that W leaves: as a rule, and if all the lost packets are small ones between several large ones.
+_ORDER = 0.02
+_ORDER_IF_SMALL = 0.08
 
 
 class Figures(NamedTuple):
@@ -107,9 +111,16 @@ def figures(queue: StandIn, theta: Float[Array, ""]) -> tuple[Figures, Figures]:
 
     rounds = lax.scan(one_round, (_shares(guess[0]), guess), jnp.arange(_ROUNDS))[1]
     errors = Figures(*(2 * jnp.abs(x[-1] - x[-2]) for x in rounds))
-    is_rare = (4 * mix.typical_memory() < mix.memory.max()) & (queue.buffer > 2 * mix.memory.max())
-    errors = errors._replace(loss=errors.loss + jnp.where(is_rare, _ORDER_IF_RARE, _ORDER))
-    return Figures(*(x[-1] for x in rounds)), errors
+    found = Figures(*(x[-1] for x in rounds))
+    return found, errors._replace(loss=errors.loss + _order_error(queue, found))
+
+
+def _order_error(queue: StandIn, found: Figures) -> Float[Array, ""]:
+    """A rule of thumb from comparisons with simulation. Which small packets are lost depends most on the order."""
+    mix, largest = queue.mix, queue.mix.memory.max()
+    not_largest = 1 - mix.probs @ mix.sizes / mix.sizes.max() * jnp.exp(found.byte_loss - found.loss)  # of those lost
+    small = jnp.maximum(not_largest, 0) * (mix.probs @ (10 * mix.memory < largest))
+    return _ORDER + _ORDER_IF_SMALL * small * jnp.minimum(queue.buffer / (3.5 * largest), 1)
 
 
 def _shares(weights: Float[Array, "classes ..."]) -> Float[Array, "classes ..."]:
@@ -122,12 +133,6 @@ def _shifted(x: Array, by: Array) -> Array:
     index = np.arange(len(x)) + by
     inside = jnp.expand_dims((index >= 0) & (index < len(x)), range(1, x.ndim))
     return jnp.where(inside, jnp.roll(x, -by, 0), 0)
-
-
-def _one_packet(rounded: Rounded, accepted: Float[Array, "classes #levels"]) -> Float[Array, "levels levels"]:
-    """The chances to go up from each level."""
-    M = np.arange(len(rounded.fits))
-    return ((M - M[:, None] == rounded.k[:, None, None]) * accepted[:, :, None]).sum(0)
 
 
 def _slot(mix: PacketMix, rounded: Rounded) -> _Slot:
@@ -144,7 +149,8 @@ def _slot(mix: PacketMix, rounded: Rounded) -> _Slot:
     n = np.arange(len(D))
     fits = rounded.fits[rounded.k]
     stays = jnp.maximum(1 - rounded.p.sum(), 0) + rounded.p @ (1 - fits)
-    T = _one_packet(rounded, rounded.p[:, None] * fits) + jnp.diag(stays)
+    rise = np.arange(levels) - np.arange(levels)[:, None]
+    T = jnp.einsum("cab,ca->ab", rise == rounded.k[:, None, None], rounded.p[:, None] * fits) + jnp.diag(stays)
     powers = lax.scan(lambda power, _: (power @ T, power), jnp.eye(levels), length=len(D))[1]
     earlier = jnp.tensordot(np.tri(len(D), k=-1), powers, 1)
 
@@ -208,11 +214,10 @@ def _first_guess(rounded: Rounded, theta: Array, m: int) -> Float[Array, "levels
     """φ if the sizes were independent, with the tilted law that they have in a long queue."""
     levels = len(rounded.fits)
     M = np.arange(levels)
-    up = _one_packet(rounded, _shares(rounded.p)[:, None])
-    reached = solve_transient(up, jnp.maximum(1 - up.sum(1), 0), jnp.eye(levels))[0]
+    u = reached(jnp.zeros(levels).at[rounded.k].add(_shares(rounded.p)))
     tilted = _shares(rounded.p * jnp.exp(jnp.clip(theta * rounded.level * rounded.k, -30, 30)))
     behind = M - M[:, None, None] - rounded.k[:, None]
-    guess = tilted[:, None] * (reached[:, None, None] * reached[behind] + 1e-15) * (behind >= 0)
+    guess = tilted[:, None] * (u[:, None, None] * u[behind] + 1e-15) * (behind >= 0)
     # Less than the smallest packet is never held, but the chain must go on from there too.
     return jnp.repeat(guess.at[0].add(1e-20 * tilted[:, None]), m, axis=2)
 
@@ -242,12 +247,14 @@ def _arrived(
 def _followed(rounded: Rounded, services: _Services, arrived: Array, last: Array) -> Array:
     """φ from the tail of the queue to its head, with the W of the `last` φ."""
     k = rounded.k
-    by_end = jax.vmap(_shifted, (1, 0))(last, -k)
-    W = jax.vmap(_shifted, (0, 0), 1)(_shares(by_end), k)
+    m = last.shape[-1] // len(last)
+    g = last / (last[0].sum(0) + TINY)
+    behind_head = jax.vmap(lambda H, k: H * _shifted(_shifted(g, -k).T, -k * m).T)(_shares(last[0]), k)
+    W = jax.vmap(_shifted, (0, 0), 1)(_shares(behind_head), k)
     A = services.A.reshape(-1, services.A.shape[-1])
 
     def one_level(phi: Array, x: Array) -> tuple[Array, None]:
-        further_back = jnp.take(phi, x + k, axis=0, mode="clip") * W[x][:, None]
+        further_back = jnp.take(phi, x + k, axis=0, mode="clip") * W[x]
         return phi.at[x].add(further_back.swapaxes(0, 1).reshape(len(k), -1) @ A), None
 
     return lax.scan(one_level, arrived, jnp.arange(len(arrived)), reverse=True)[0]
@@ -285,4 +292,7 @@ def _read(
     wait = accepted @ waited / (accepted @ seen)
     wait = jnp.maximum(wait - too_long / total, wait / 1000)
     byte_loss = refused[rounded.k] @ offered / offered.sum()
-    return Figures(jnp.log(refused @ packets), jnp.log(byte_loss), jnp.log(wait * slot.length + TINY))
+    # Where no level is left, packets below a level may still fit. A slot's age is taken to be the time left after it.
+    at_top = by_slot @ (slot.seen @ ((1 - rounded.fits[1]) * (1 - rounded.listed))) / total
+    loss = refused @ packets - (at_top * slipping_in(mix, rounded, left * slot.length)).sum()
+    return Figures(jnp.log(loss), jnp.log(byte_loss), jnp.log(wait * slot.length + TINY))

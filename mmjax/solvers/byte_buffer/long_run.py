@@ -37,7 +37,7 @@ from .workload import Levels, Work
 PerBuffer = Float[Array, "*buffers"]
 
 _ROUGH = 0.6  # the fineness of the second stand-in
-_BIAS = 0.3  # the share of its excess loss that the first is taken to have too
+_BIAS = 0.5  # the error of the first's loss from rounding, over the difference between the two
 _LUMPING = 0.3  # the share of its change in the variance that counts as an error
 _STEP = 0.05  # in the logarithm of the buffer, for a slope
 # The errors of a logarithm past which a result is warned of, and refused.
@@ -91,10 +91,10 @@ def unjudged(queue: ByteQueue, measure: str) -> tuple[PerBuffer, PerBuffer]:
     run = _by_row if values_of((mix, rows)) is not None else _by_traced_row
     with reports.unreported():
         found = run(workload.most_levels(mix, queue.buffer), mix, rows, Figures._fields.index(measure))
-    (fine, rough), (shared_error, _) = found.T.reshape(2, 2, *queue.buffer.shape)
-    # Packets below a level come in lumps of a level, which lose too many. That bias shrinks with the level.
-    bias = _BIAS * jnp.maximum(rough - fine, 0) * (measure == "loss")
-    return fine - bias, lax.stop_gradient(jnp.abs(fine - rough) + shared_error)
+    (fine, rough), (shared_error, _), (cut, rough_cut) = found.T.reshape(3, 2, *queue.buffer.shape)
+    # Where the two differ only in their levels, the loss is extrapolated towards finer ones.
+    share = _BIAS * (cut == rough_cut) * (measure == "loss")
+    return fine - share * (rough - fine), lax.stop_gradient((1 - share) * jnp.abs(rough - fine) + shared_error)
 
 
 def _judged(queue: ByteQueue, measure: str) -> PerBuffer:
@@ -129,15 +129,16 @@ def _each(function: Callable[..., Any], shared: Any, *columns: Any) -> Any:
     return jax.tree.map(lambda *each: jnp.stack(each), *(function(*row) for row in rows))
 
 
-def _by_row(most: int, mix: PacketMix, rows: tuple, measure: int) -> Float[Array, "rows 2"]:
-    """A row is a buffer and a fineness."""
-    return _each(lambda *row: jnp.stack(_with_slopes(most, mix, *row, measure)), mix, *rows)
+def _by_row(most: int, mix: PacketMix, rows: tuple, measure: int) -> Float[Array, "rows 3"]:
+    """A row is a buffer and a fineness. It gives the figure, its error and the stand-in's buffer."""
+    return _each(lambda *row: jnp.hstack(_with_slopes(most, mix, *row, measure)), mix, *rows)
 
 
 def _figure(most: int, mix: PacketMix, buffer: Array, fineness: Array, measure: Array) -> tuple[Array, Array]:
     small = stand_in(mix, buffer, fineness)
     works = workload.works(mix, (mix.D, small.D), (buffer, small.buffer), most)
-    return _carried(small, *departures.figures(small, works.theta[1]), works, measure)
+    value, error = _carried(small, *departures.figures(small, works.theta[1]), works, measure)
+    return value, jnp.stack([error, small.buffer])
 
 
 _by_traced_row = tuned_jit(0)(_by_row)
@@ -149,9 +150,9 @@ _gradient = tuned_jit(0)(jax.value_and_grad(_figure, argnums=(1, 2), has_aux=Tru
 def _along(most: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """One program gives every first derivative. Under a plain `grad` it is the outermost, and so compiles quickly."""
     with nullcontext() if under_trace(primals) else jax.core.eval_context():
-        (value, error), slopes = _gradient(most, *primals)
+        (value, rest), slopes = _gradient(most, *primals)
     change = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, slopes, tangents[:2])))
-    return (value, error), (change, jnp.zeros_like(error))
+    return (value, rest), (change, jnp.zeros_like(rest))
 
 
 @tuned_jit()

@@ -65,7 +65,7 @@ def _cut(mix: PacketMix, buffer: Array, levels: Array) -> Float[Array, ""]:
     longest = jnp.maximum(levels * mix.typical_memory() / 10, 3.5 * largest)
     in_cells = (levels - 2) * mix.cell  # a level of at most one cell rounds nothing
     longest = jnp.where(in_cells > 4 * largest, jnp.minimum(longest, in_cells), longest)
-    main = mix.main_memory()
+    main = mix.memory[jnp.argmax(mix.probs * mix.memory)]
     return buffer - main * jnp.maximum(jnp.ceil((buffer - longest) / main), 0)
 
 
