@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracle import Oracle
-from scipy import optimize
+from scipy import optimize, special
 
 import mmjax as mj
 from mmjax.solvers.byte_buffer import long_run
@@ -76,6 +76,16 @@ def test_a_jumbo_frame_that_hardly_comes_leaves_the_wait_of_pollaczek_and_khinch
     queue = at_load(POISSON, sizes, load, buffer)
     expected = load * sizes.moment(2) / sizes.mean() / (2 * (1 - load)) * 8 / queue.link
     assert_allclose(mj.waiting_time(queue).mean(), expected, rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*may be off")
+def test_at_a_light_load_a_long_buffer_overflows_by_whole_jumbo_frames():
+    """Eleven arrive while one is sent. With the small packets that came between them, the last does not fit."""
+    share, load = 1e-6, 0.05
+    sizes = mj.Discrete([64, 1500, 65_535], [0.5, 0.5 - share, share])
+    in_a_service = load * share * 65_535 / sizes.mean()
+    expected = np.log(share * in_a_service**11 / special.factorial(11))
+    assert_allclose(mj.log_loss_ratio(at_load(POISSON, sizes, load, 12 * 65_535)), expected, rtol=0.02)
 
 
 def test_a_size_with_no_share_changes_nothing():

@@ -250,7 +250,7 @@ def _followed(rounded: Rounded, services: _Services, arrived: Array, last: Array
     m = last.shape[-1] // len(last)
     g = last / (last[0].sum(0) + TINY)
     behind_head = jax.vmap(lambda H, k: H * _shifted(_shifted(g, -k).T, -k * m).T)(_shares(last[0]), k)
-    W = jax.vmap(_shifted, (0, 0), 1)(_shares(behind_head), k)
+    W = jax.vmap(_shifted, (0, 0), 1)(behind_head / (behind_head.sum(0) + TINY), k)
     A = services.A.reshape(-1, services.A.shape[-1])
 
     def one_level(phi: Array, x: Array) -> tuple[Array, None]:

@@ -62,11 +62,22 @@ def _mapped(D: Series, left: Array, right: Array) -> Series:
 def _cut(mix: PacketMix, buffer: Array, levels: Array) -> Float[Array, ""]:
     """A level stays small beside the packet that a typical byte is in, but a few of the largest must fit."""
     largest = mix.memory.max()
-    longest = jnp.maximum(levels * mix.typical_memory() / 10, 3.5 * largest)
+    main = _main_memory(mix)
+    longest = jnp.maximum(levels * mix.typical_memory() / 10, (2 + levels / 48) * largest)
     in_cells = (levels - 2) * mix.cell  # a level of at most one cell rounds nothing
     longest = jnp.where(in_cells > 4 * largest, jnp.minimum(longest, in_cells), longest)
-    main = mix.memory[jnp.argmax(mix.probs * mix.memory)]
     return buffer - main * jnp.maximum(jnp.ceil((buffer - longest) / main), 0)
+
+
+def _main_memory(mix: PacketMix) -> Float[Array, ""]:
+    """That of the size which fills a long buffer most easily.
+
+    A size with the load ρ_i takes up the link's spare speed once e^{θ memory} is about 1 + (1 − ρ) / ρ_i.
+    """
+    load = mix.phase_loads().max()
+    loads = load * mix.probs * mix.sizes / (mix.probs @ mix.sizes)
+    theta = jnp.log1p(jnp.maximum(1 - load, 0.05) / loads) / mix.memory
+    return mix.memory[jnp.argmin(theta)]
 
 
 def _groups(mix: PacketMix, phase: Float[Array, " m"], cut: Array) -> Float[Array, "m 3"]:
