@@ -21,6 +21,7 @@ from .packets import TINY, PacketMix, hats
 
 _MOST_CLASSES = 8
 _FEW = 20  # packets of one size, up to which the contents of a buffer are listed
+_NOT_YET_FILLED = 0.6  # the share of the last level's room that earlier services have left; fitted to simulations
 
 Fits = Float[Array, "levels levels"]  # the chance that k levels are accepted while M are held
 
@@ -165,4 +166,4 @@ def slipping_in(mix: PacketMix, rounded: Rounded, age: Float[Array, "*ages"]) ->
     widest = (is_larger @ (taking * x) + TINY) / (by_larger + TINY)
     filling = ~is_larger @ taking * mix.phase_loads().max() / (mix.probs @ mix.sizes)
     still_fits = jnp.maximum(1 - (x + age[..., None] * filling) / widest, 0)
-    return still_fits @ (mix.probs * by_larger / taking.sum())
+    return _NOT_YET_FILLED * still_fits @ (mix.probs * by_larger / taking.sum())
