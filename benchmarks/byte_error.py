@@ -36,7 +36,7 @@ CASES = [
     ("Two phases", "7:4:1", 0.85, 15_000, 256),
 ]
 PARTS = 16
-QUEUES = 100
+SEEDS = range(100, 200)  # the solver's constants were not fitted to these queues
 
 
 @functools.cache
@@ -97,7 +97,7 @@ def lopsided(seed: int) -> tuple[str, mj.ByteQueue]:
 
 def survey(packets: int) -> list[list[str]]:
     """Only a replay that is itself within 2.5% counts."""
-    found = [compared(*lopsided(seed), packets) for seed in range(QUEUES)]
+    found = [compared(*lopsided(seed), packets) for seed in SEEDS]
     _, errors, noise, warned = map(np.array, zip(*found, strict=True))
     rows = []
     for i, measure in enumerate(["Loss ratio", "Mean wait"]):

@@ -37,7 +37,7 @@ from .workload import Levels, Work
 PerBuffer = Float[Array, "*buffers"]
 
 _ROUGH = 0.6  # the fineness of the second stand-in
-_BIAS = 0.5  # the error of the first's loss from rounding, over the difference between the two
+_BIAS = 0.5  # the share of its excess loss that the first is taken to have too, if they have the same buffer
 _LUMPING = 0.3  # the share of its change in the variance that counts as an error
 _STEP = 0.05  # in the logarithm of the buffer, for a slope
 # The errors of a logarithm past which a result is warned of, and refused.
@@ -92,9 +92,9 @@ def unjudged(queue: ByteQueue, measure: str) -> tuple[PerBuffer, PerBuffer]:
     with reports.unreported():
         found = run(workload.most_levels(mix, queue.buffer), mix, rows, Figures._fields.index(measure))
     (fine, rough), (shared_error, _), (cut, rough_cut) = found.T.reshape(3, 2, *queue.buffer.shape)
-    # Where the two differ only in their levels, the loss is extrapolated towards finer ones.
-    share = _BIAS * (cut == rough_cut) * (measure == "loss")
-    return fine - share * (rough - fine), lax.stop_gradient((1 - share) * jnp.abs(rough - fine) + shared_error)
+    # Packets below a level come in lumps of a level, which lose too many. That bias shrinks with the level.
+    bias = _BIAS * jnp.maximum(rough - fine, 0) * (cut == rough_cut) * (measure == "loss")
+    return fine - bias, lax.stop_gradient(jnp.abs(rough - fine) - bias + shared_error)
 
 
 def _judged(queue: ByteQueue, measure: str) -> PerBuffer:
