@@ -61,6 +61,7 @@ def loss_and_wait(queue):
         ([64, 1500, 65_535], [0.5, 0.499, 0.001], 0.9, 131_070, 0.00521, 135.7),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*may be off")
 def test_rare_jumbo_frames(sizes, shares, load, buffer, loss, microseconds):
     """The expected values are from a long simulation of 1 Gbit/s."""
     queue = mj.ByteQueue(mj.Poisson(load * 1e9 / 8 / np.dot(sizes, shares)), mj.Discrete(sizes, shares), 1e9, buffer)

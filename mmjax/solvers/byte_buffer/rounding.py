@@ -21,7 +21,8 @@ from .packets import TINY, PacketMix, hats
 
 _MOST_CLASSES = 8
 _FEW = 20  # packets of one size, up to which the contents of a buffer are listed
-_NOT_YET_FILLED = 0.6  # the share of the last level's room that earlier services have left; fitted to simulations
+# Earlier services have filled some of the room in the last level. The share that is left is fitted to simulations.
+_NOT_YET_FILLED = 0.6
 
 Fits = Float[Array, "levels levels"]  # the chance that k levels are accepted while M are held
 
