@@ -7,6 +7,7 @@ sizes are as nearly whole as can be.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from ...numerics.gth import solve_transient
+from ...numerics.idioms import horner
 from .packets import TINY, PacketMix, hats
 
 _MOST_CLASSES = 8
@@ -148,11 +150,15 @@ def _by_contents(mix: PacketMix, x: Array, buffer: Array, otherwise: Fits) -> tu
     powers = lax.scan(lambda law, _: (law @ first, law), jnp.eye(levels)[0], length=_FEW)[1]
     weights = jnp.tensordot(weights, powers, (0, 0))
     for up in others:
-        weights = lax.scan(lambda y, term, up=up: (y @ up + term, None), 0 * weights[0], weights, reverse=True)[0]
+        weights = horner(functools.partial(_one_more, up), weights[-1], weights[:-1])
 
     listed, fitting = jnp.split(weights / (reached(steps.sum(1)) + TINY), [1])
     shares = main_steps / (steps.sum(1, keepdims=True) + TINY)
     return jnp.clip(otherwise * (1 - shares.sum(1, keepdims=True) * listed) + shares @ fitting, 0, 1), listed[0]
+
+
+def _one_more(up: Float[Array, "levels levels"], total: Array, term: Array) -> Array:
+    return total @ up + term
 
 
 def slipping_in(mix: PacketMix, rounded: Rounded, age: Float[Array, "*ages"]) -> Float[Array, "*ages"]:
