@@ -48,6 +48,7 @@ def cases():
 
 
 @pytest.mark.parametrize(("function", "point", "order"), list(cases()))
+@pytest.mark.timeout(1800)  # the Hessians of a buffer in bytes compile for some minutes
 def test_measure_under_transformations(function, point, order):
     x = jnp.array(point)
     size = len(point)

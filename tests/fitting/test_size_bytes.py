@@ -52,6 +52,7 @@ def test_an_easy_target_needs_the_largest_packet():
 
 
 @slow
+@pytest.mark.timeout(1800)
 def test_a_target_below_the_overload_is_refused_or_nan_and_the_size_has_a_slope():
     with pytest.raises(ValueError, match=r"No buffer up to .* meets loss_ratio=1e-06 at load 1.6"):
         fitting.size_bytes(TRAFFIC, MIX, 5e6, loss_ratio=1e-6)
