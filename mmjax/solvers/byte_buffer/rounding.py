@@ -167,10 +167,16 @@ def slipping_in(mix: PacketMix, rounded: Rounded, age: Float[Array, "*ages"]) ->
     If a larger packet took it, the room left is uniform up to that packet's size or a level. Smaller ones fill it.
     """
     x = jnp.minimum(rounded.x, 1)
-    is_larger = mix.memory > mix.memory[:, None]
     taking = mix.probs * x  # the last level
-    by_larger = is_larger @ taking
-    widest = (is_larger @ (taking * x) + TINY) / (by_larger + TINY)
-    filling = ~is_larger @ taking * mix.phase_loads().max() / (mix.probs @ mix.sizes)
+    order = jnp.argsort(mix.memory)
+    rank = jnp.searchsorted(mix.memory[order], mix.memory, side="right")
+
+    def of_larger(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.append(lax.associative_scan(jnp.add, weights[order], reverse=True), 0)[rank]
+
+    by_larger = of_larger(taking)
+    by_the_rest = lax.associative_scan(jnp.add, taking[order])[rank - 1]
+    widest = (of_larger(taking * x) + TINY) / (by_larger + TINY)
+    filling = by_the_rest * mix.phase_loads().max() / (mix.probs @ mix.sizes)
     still_fits = jnp.maximum(1 - (x + age[..., None] * filling) / widest, 0)
     return _NOT_YET_FILLED * still_fits @ (mix.probs * by_larger / taking.sum())
