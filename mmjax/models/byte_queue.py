@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ..numerics.checks import Numbers, is_traced, whole_number
 from .arrivals.process import ArrivalProcess
-from .base import Model, Rules, positive
+from .base import Model, Rules, positive, require_type
 from .service.bounded import Deterministic, Discrete
 
 BITS_A_BYTE = 8
@@ -59,14 +59,8 @@ class ByteQueue(Model):
         *,
         cell: int | None = None,
     ) -> None:
-        if not isinstance(arrivals, ArrivalProcess):
-            raise TypeError(
-                f"arrivals must be an arrival model, such as Poisson or MMPP, not {type(arrivals).__name__}."
-            )
-        if not isinstance(sizes, Discrete | Deterministic):
-            raise TypeError(
-                f"sizes must be Discrete(bytes, probs) or Deterministic(bytes), not {type(sizes).__name__}."
-            )
+        require_type("arrivals", arrivals, ArrivalProcess, "an arrival model, such as Poisson or MMPP")
+        require_type("sizes", sizes, Discrete | Deterministic, "Discrete(bytes, probs) or Deterministic(bytes)")
         if buffer is None:
             raise ValueError("buffer must be a number of bytes. For no limit use Queue, where bytes do not matter.")
         cell = None if cell is None else whole_number("cell", cell, 1)

@@ -84,7 +84,7 @@ def total(queue: FiniteQueue, time: States, rates: Float[Array, "#top+1 #m"]) ->
 
 
 def _resolvent(queue: FiniteQueue, s: Array) -> jax.tree_util.Partial:
-    return chains(queue, s).resolvent()  # type: ignore[union-attr]
+    return Pool(queue, s, queue.D).resolvent()
 
 
 def _inverted(queue: FiniteQueue, p: States, t: Array) -> tuple[States, States, States, Array]:
@@ -94,7 +94,7 @@ def _inverted(queue: FiniteQueue, p: States, t: Array) -> tuple[States, States, 
     ((end, time, begun),), error = invert(problem, (queue, p), t[None], wanted, atol=atol[:, None, None, None])
     if queue.event is None:
         s = 1 / (_FOR_EVER * lax.stop_gradient(t))
-        steady = s * chains(queue, s).from_distribution(p)[0]  # type: ignore[union-attr]
+        steady = s * OneServer(queue, s, queue.D).from_distribution(p)[0]
         end = jnp.where((end == 0) & (time > 0), steady, end)
     return end, time, begun, time_domain.band_error(error).max()
 
@@ -107,6 +107,6 @@ def _ripple(parameters: tuple[FiniteQueue, States], t: Array) -> Ripple:
 
 def _transforms(parameters: tuple[FiniteQueue, States], s: Array) -> Evaluation:
     queue, p = parameters
-    time, visits, error = chains(queue, s).from_distribution(p)  # type: ignore[union-attr]
+    time, visits, error = OneServer(queue, s, queue.D).from_distribution(p)
     begun = visits * (np.arange(len(p)) > 0)[:, None, None]
     return Evaluation(Scaled(jnp.stack([time, time / s, begun / s]), jnp.zeros(())), s.real > 0, error)
